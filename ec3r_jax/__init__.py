@@ -1,0 +1,1 @@
+"""Dense monocular SLAM for uncalibrated video, as pure JAX functions."""

@@ -1,0 +1,1 @@
+"""Images to keypoints that keep their identity from frame to frame."""

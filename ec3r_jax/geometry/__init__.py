@@ -1,0 +1,1 @@
+"""Groups, cameras and closed-form estimators, as pure functions."""

@@ -1,0 +1,1 @@
+"""Tracking, mapping, loop closure and refinement."""

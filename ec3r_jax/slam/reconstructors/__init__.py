@@ -1,0 +1,1 @@
+"""Keyframes to submaps."""

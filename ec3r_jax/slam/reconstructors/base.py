@@ -1,0 +1,64 @@
+"""The reconstructor protocol (section III-C) and the submap that it returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jaxlie
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.slam.records import Capture
+
+
+class Submap(NamedTuple):
+    """A few keyframes, reconstructed in a frame and a scale of their own.
+
+    A confidence is a depth divided by its standard deviation: 50 means good to 2%, and 0 that
+    there is no depth. Depth is z, not range.
+    """
+
+    submap_from_camera: jaxlie.SE3
+    """One for each frame."""
+    camera: Camera
+    """One for each frame, in pixels of the images given to `encode`."""
+    keypoint_depth: Float[Array, "f k"]
+    keypoint_confidence: Float[Array, "f k"]
+    depth: Float[Array, "f h w"] | None = None
+    """Covers the whole image, at any resolution. None leaves it to multi-view stereo, which runs
+    once the poses are final."""
+    confidence: Float[Array, "f h w"] | None = None
+    focal_sigma: float = 0.05
+    """Standard deviation of the focal length's logarithm."""
+
+
+class Sightings(NamedTuple):
+    """Tracks found again in keyframes where they have no keypoint of their own."""
+
+    frame: Int[np.ndarray, " s"]
+    track: Int[np.ndarray, " s"]
+    pixels: Float[np.ndarray, "s 2"]
+
+
+class Hints(NamedTuple):
+    """The tracker's view of the submap's frames, followed by some of their neighbours."""
+
+    camera: Camera
+    focal_sigma: float
+    world_from_camera: Float[np.ndarray, "n 4 4"]
+    pixels: Float[np.ndarray, "n k 2"]
+    track: Int[np.ndarray, "n k"]
+    """Equal numbers mark the same point of the scene; -1 is an empty slot."""
+    depth: Float[np.ndarray, "n k"]
+    confidence: Float[np.ndarray, "n k"]
+    sightings: Sightings
+
+
+class Reconstructor(Protocol):
+    """Turns a few keyframes into a submap."""
+
+    def encode(self, capture: Capture) -> Any:
+        """Equation 2. Called once for each keyframe; the result is cached on the host."""
+
+    def decode(self, embeddings: Sequence[Any], hints: Hints) -> Submap:
+        """Equation 3. The first `len(embeddings)` rows of `hints` are these same keyframes."""

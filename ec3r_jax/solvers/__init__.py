@@ -1,0 +1,1 @@
+"""One Levenberg-Marquardt solver and the problems it serves."""
