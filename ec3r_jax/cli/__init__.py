@@ -1,0 +1,58 @@
+"""The `ec3r` command. Only the chosen subcommand's module is imported."""
+
+import difflib
+import importlib
+import sys
+from collections.abc import Sequence
+from itertools import takewhile
+
+import tyro
+
+from ec3r_jax.errors import Ec3rError
+
+# Words on the command line: the module in this package, its function, and a line of help.
+COMMANDS = {
+    "run": ("run", "run", "Turn a video or a folder of images into a trajectory and a cloud."),
+    "demo": ("demo", "demo", "Run on a rendered room and report the error."),
+    "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
+    "weights fetch": ("weights", "fetch", "Download a network's checkpoint."),
+    "weights convert": ("weights", "convert", "Convert a checkpoint for JAX."),
+    "weights verify": ("weights", "verify", "Check converted weights."),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns the exit status: 1 for a failure, 2 for wrong usage."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    for name, (module, function, _) in COMMANDS.items():
+        length = len(name.split())
+        if words[:length] == name.split():
+            return _call(name, module, function, words[length:])
+    asked = " ".join(takewhile(lambda word: not word.startswith("-"), words[:2]))
+    group = [name for name in COMMANDS if name.startswith(f"{asked} ".lstrip())]
+    if not group:
+        guesses = (difflib.get_close_matches(text, COMMANDS, 1) for text in (asked, words[0]))
+        guess = next((found[0] for found in guesses if found), "--help")
+        print(f"ec3r: unknown command {asked!r}; try `ec3r {guess}`", file=sys.stderr)
+        return 2
+    wanted = words[-1:] in (["-h"], ["--help"])
+    print(_usage(group), file=sys.stdout if wanted else sys.stderr)
+    return 0 if wanted else 2
+
+
+def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
+    try:
+        command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+        tyro.cli(command, args=arguments, prog=f"ec3r {name}")
+    except (Ec3rError, OSError) as error:
+        print("ec3r: error:", " ".join(str(error).splitlines()), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("ec3r: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _usage(names: list[str]) -> str:
+    rows = [f"  {name:<17}{COMMANDS[name][2]}" for name in names]
+    return "\n".join(["usage: ec3r COMMAND [--help] ...", "", "commands:", *rows])

@@ -1,0 +1,226 @@
+"""The folder that a run writes. docs/formats.md describes its files."""
+
+import json
+import math
+import os
+import platform
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.overview import draw_overview
+from ec3r_jax.io.ply import encode_cloud, read_cloud
+from ec3r_jax.io.text import read_text
+from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
+from ec3r_jax.slam.records import Cloud, Intrinsics, Loop, Result
+
+FORMAT_VERSION = 1
+_RECORD = "run.json"
+_STAGING = ".writing"
+_OURS = re.compile(r"run\.json|overview\.png|(trajectory|keyframes)(_\d+)?\.txt|cloud(_\d+)?\.ply")
+_PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
+
+
+def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Raises now if `write_run` would refuse `folder` later. It leaves nothing behind."""
+    folder = Path(folder)
+    nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+    if not nearest.is_dir():
+        raise Ec3rError(f"cannot write to {folder}: {nearest} is not a folder")
+    interrupted = (folder / _STAGING / _RECORD).exists() and not (folder / _RECORD).exists()
+    if (existing := _result_files(folder)) and not overwrite and not interrupted:
+        raise Ec3rError(
+            f"{folder} already holds a result ({existing[0].name}); "
+            "choose another folder or pass --overwrite"
+        )
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise Ec3rError(f"cannot write to {folder}: {error.strerror}") from error
+
+
+def write_run(
+    folder: str | os.PathLike[str],
+    result: Result,
+    settings: dict[str, Any],
+    overwrite: bool = False,
+) -> None:
+    """Writes the result's files, and leaves any others in `folder` alone.
+
+    An earlier result is untouched until every new file is safely on the disk, and a folder that
+    has a run.json is complete.
+    """
+    folder = Path(folder)
+    check_writable(folder, overwrite)
+    result = _finite(result)
+    staging = folder / _STAGING
+    try:
+        staging.mkdir(parents=True, exist_ok=True)
+        names = []
+        for name, data in _files(result, settings):
+            with (staging / name).open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            names.append(name)
+        for old in _result_files(folder):
+            old.unlink()
+        for name in names:
+            (staging / name).replace(folder / name)
+    except OSError as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise Ec3rError(f"cannot write to {folder}: {error.strerror}") from error
+    shutil.rmtree(staging)
+
+
+def read_run(folder: str | os.PathLike[str]) -> Result:
+    """The result that `write_run` stored."""
+    folder = Path(folder)
+    path = folder / _RECORD
+    if not path.is_file():
+        raise Ec3rError(f"{folder} is not a finished run: it has no {_RECORD}")
+    try:
+        record = json.loads(read_text(path))
+        if (version := record["format_version"]) > FORMAT_VERSION:
+            raise Ec3rError(
+                f"{path} has format version {version}, but this ec3r-jax reads up to "
+                f"{FORMAT_VERSION}; upgrade it"
+            )
+        return _result(folder, record)
+    except (KeyError, TypeError, ValueError) as error:
+        raise Ec3rError(f"{path} is damaged ({type(error).__name__}: {error})") from error
+
+
+def _name(stem: str, segment: int, suffix: str) -> str:
+    return f"{stem}_{segment}{suffix}" if segment else stem + suffix
+
+
+def _result_files(folder: Path) -> list[Path]:
+    """With run.json first, which is the order in which to remove them."""
+    paths = [p for p in folder.iterdir() if _OURS.fullmatch(p.name)] if folder.is_dir() else []
+    return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
+
+
+def _finite(result: Result) -> Result:
+    """Drops, with a warning, the poses and points that are not finite."""
+    if not np.isfinite([*result.times, *asdict(result.intrinsics).values()]).all():
+        raise Ec3rError("the run's times or intrinsics are not finite, so nothing was written")
+    warnings = list(result.warnings)
+    broken = ~np.isfinite(result.world_from_camera).all((1, 2)) & (result.segment >= 0)
+    if broken.any():
+        warnings.append(f"{broken.sum()} poses were not finite; their frames are marked lost")
+    segment = np.where(broken, -1, result.segment)
+    if not (segment == 0).any():
+        raise Ec3rError("no frame has a pose, so nothing was written")
+    clouds = []
+    for cloud in result.clouds:
+        kept = (np.abs(cloud.points) <= np.finfo(np.float32).max).all(1)
+        clouds.append(cloud if kept.all() else Cloud(cloud.points[kept], cloud.colours[kept]))
+        if not kept.all():
+            warnings.append(f"{(~kept).sum()} points were not finite and are left out")
+    return replace(
+        result,
+        segment=segment,
+        is_keyframe=result.is_keyframe & (segment >= 0),
+        clouds=tuple(clouds),
+        warnings=tuple(warnings),
+    )
+
+
+def _files(result: Result, settings: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
+    """Names and contents, with run.json last."""
+    for segment, cloud in enumerate(result.clouds):
+        posed = result.segment == segment
+        for stem, rows in (("trajectory", posed), ("keyframes", posed & result.is_keyframe)):
+            trajectory = Trajectory(result.times[rows], result.world_from_camera[rows])
+            yield _name(stem, segment, ".txt"), encode_trajectory(trajectory)
+        yield _name("cloud", segment, ".ply"), encode_cloud(cloud)
+    yield "overview.png", draw_overview(result)
+    record = _plain(_record(result, settings))
+    yield _RECORD, (json.dumps(record, indent=1, allow_nan=False) + "\n").encode()
+
+
+def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
+    status = np.select([result.segment < 0, result.is_keyframe], ["lost", "keyframe"], "tracked")
+    frames = zip(result.times, status, result.segment, strict=True)
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": settings,
+        "seed": settings.get("seed"),
+        "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
+        "intrinsics": asdict(result.intrinsics),
+        "warnings": result.warnings,
+        "segments": [
+            {"frames": (result.segment == segment).sum(), "points": len(cloud.points)}
+            for segment, cloud in enumerate(result.clouds)
+        ],
+        "loops": [asdict(loop) for loop in result.loops],
+        "resources": {"seconds": result.seconds, "peak_memory_bytes": _peak_memory()},
+        "frames": [
+            {"time": t, "status": s, "segment": n if n >= 0 else None} for t, s, n in frames
+        ],
+    }
+
+
+def _result(folder: Path, record: dict[str, Any]) -> Result:
+    frames = record["frames"]
+    segments = np.array([-1 if f["segment"] is None else f["segment"] for f in frames], int)
+    poses = np.tile(np.eye(4), (len(frames), 1, 1))
+    clouds = []
+    for segment in range(len(record["segments"])):
+        clouds.append(read_cloud(folder / _name("cloud", segment, ".ply")))
+        if expected := (segments == segment).sum():
+            path = folder / _name("trajectory", segment, ".txt")
+            rows = read_trajectory(path).world_from_camera
+            if len(rows) != expected:
+                raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
+            poses[segments == segment] = rows
+    return Result(
+        times=np.array([frame["time"] for frame in frames], float),
+        world_from_camera=poses,
+        segment=segments,
+        is_keyframe=np.array([frame["status"] == "keyframe" for frame in frames], bool),
+        clouds=tuple(clouds),
+        intrinsics=Intrinsics(**record["intrinsics"]),
+        loops=tuple(Loop(**loop) for loop in record["loops"]),
+        warnings=tuple(record["warnings"]),
+        seconds=record["resources"]["seconds"],
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON's own types. Paths, and infinite settings, become strings."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if value is None or isinstance(value, int | float | str) else str(value)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _peak_memory() -> int | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -1,0 +1,88 @@
+"""Tables in text files, however an editor or a spreadsheet saved them."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ec3r_jax.errors import Ec3rError
+
+MAX_TEXT_BYTES = 2**30
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """The fields of one line, and the place to name in a message about them."""
+
+    place: str
+    fields: list[str]
+
+    def number(self, column: int) -> float:
+        """The field as a finite number."""
+        field = self.fields[column]
+        if not _NUMBER.fullmatch(field) or not math.isfinite(float(field)):
+            raise Ec3rError(f"{self.place}: {field!r} is not a finite number")
+        return float(field)
+
+
+def read_text(path: Path) -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32. Bytes of a legacy code page stay as file names keep them."""
+    if not path.is_file():
+        raise Ec3rError(f"{path} is missing")
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise Ec3rError(f"{path} is larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for text")
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding is None:
+        return data.decode("utf-8-sig", "surrogateescape")
+    return data.decode(encoding, "replace")
+
+
+def read_rows(path: Path, max_fields: int = 0) -> list[Row]:
+    """The lines of a table whose first column is a number, without comments, blanks and header.
+
+    With `max_fields`, the last field is the rest of the line, such as a name with spaces in it.
+    """
+    rows: list[Row] = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        fields = _split(line, max_fields)
+        if not any(fields) or fields[0].startswith("#"):
+            continue
+        if rows or re.match(r"[+-]?\.?\d", fields[0]) or _NUMBER.fullmatch(fields[0]):
+            rows.append(Row(f"{path}, line {number}", fields))
+    return rows
+
+
+def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np.ndarray, "n c"]:
+    """A table of finite numbers, in float64. With `or_more`, further columns are ignored."""
+    table = []
+    for row in read_rows(path):
+        found = len(row.fields)
+        if found < columns or (found > columns and not or_more):
+            raise Ec3rError(f"{row.place}: expected {columns} numbers, found {found} fields")
+        table.append([row.number(column) for column in range(columns)])
+    if not table:
+        raise Ec3rError(f"{path} holds no rows of numbers")
+    return np.array(table)
+
+
+def _split(line: str, max_fields: int) -> list[str]:
+    line = line.replace("\u2212", "-").strip(" \t\xa0,;\x1a\ufeff")
+    # A comma is a decimal mark only where something else plainly separates the fields.
+    if ";" in line or re.match(r"[+-]?\d+,\d+(e[+-]?\d+)?\s+[^,\s]", line, re.IGNORECASE):
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    fields = re.split(r"\s*[,;]\s*|\s+", line, maxsplit=max(max_fields - 1, 0))
+    return [field.strip("\"'") for field in fields]
