@@ -1,0 +1,1 @@
+"""Ground truth, error metrics and a rendered room with known geometry."""
