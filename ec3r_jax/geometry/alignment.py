@@ -1,0 +1,64 @@
+"""Equation 4: the similarity between two sets of corresponding points."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ec3r_jax.geometry import rigid
+
+
+def umeyama(
+    source: Float[Array, "n 3"], target: Float[Array, "n 3"], weights: Float[Array, " n"]
+) -> Float[Array, "4 4"]:
+    """The similarity target_from_source with the least weighted squared error."""
+    share = (weights / jnp.maximum(weights.sum(), 1e-30))[:, None]
+    source_mean, target_mean = (jnp.sum(share * p, 0, keepdims=True) for p in (source, target))
+    centred = source - source_mean
+    covariance = rigid.compose((share * (target - target_mean)).T, centred)
+    rotation = nearest_rotation(covariance)
+    scale = jnp.sum(rotation * covariance) / jnp.maximum(jnp.sum(share * centred**2), 1e-30)
+    linear = scale * rotation
+    return rigid.homogeneous(linear, target_mean[0] - jnp.sum(linear * source_mean, -1))
+
+
+def robust_umeyama(
+    source: Float[Array, "n 3"],
+    target: Float[Array, "n 3"],
+    weights: Float[Array, " n"],
+    tolerance: Float[Array, " n"],
+) -> tuple[Float[Array, "4 4"], Bool[Array, " n"]]:
+    """As `umeyama`, without the points that end farther than their `tolerance` from the target.
+
+    The tolerance starts wide and narrows, so that the fit is not captured by its first guess.
+    """
+
+    def distance2(target_from_source: Array) -> Array:
+        offset = rigid.transform(target_from_source, source) - target
+        return jnp.sum(offset**2, -1) / jnp.maximum(tolerance, 1e-12) ** 2
+
+    def narrow(gate: Array, width: Array) -> tuple[Array, Array]:
+        fit = umeyama(source, target, weights * gate)
+        return 1 / (1 + distance2(fit) / width**2) ** 2, fit
+
+    widths = jnp.array([16, 8, 4, 2, 1, 1, 1, 1], source.dtype)
+    _, fits = jax.lax.scan(narrow, jnp.ones_like(weights), widths)
+    inliers = (weights > 0) & (distance2(fits[-1]) < 1)
+    return umeyama(source, target, weights * inliers), inliers
+
+
+@jax.custom_jvp
+def nearest_rotation(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    """The rotation R that maximises trace(R^T matrix). A reflection flips the weakest axis."""
+    u, _, vt = jnp.linalg.svd(matrix)
+    handedness = jnp.where(jnp.linalg.det(u) * jnp.linalg.det(vt) < 0, -1.0, 1.0)
+    return rigid.compose(u.at[:, 2].multiply(handedness), vt)
+
+
+@nearest_rotation.defjvp
+def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # R^T M stays symmetric. Unlike the SVD's derivative, this holds at repeated singular values.
+    rotation = nearest_rotation(primals[0])
+    symmetric, change = rotation.T @ primals[0], rotation.T @ tangents[0]
+    stiffness = (jnp.trace(symmetric) * (1 + 1e-7) + 1e-12) * jnp.eye(3) - symmetric
+    torque = (change - change.T)[jnp.array([2, 0, 1]), jnp.array([1, 2, 0])]
+    return rotation, rotation @ rigid.skew(jnp.linalg.inv(stiffness) @ torque)

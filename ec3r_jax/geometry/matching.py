@@ -1,0 +1,20 @@
+"""Descriptor matching at fixed shapes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+def mutual_nearest(
+    a: Float[Array, "n d"],
+    valid_a: Bool[Array, " n"],
+    b: Float[Array, "m d"],
+    valid_b: Bool[Array, " m"],
+) -> tuple[Int[Array, " n"], Float[Array, " n"], Bool[Array, " n"]]:
+    """For each unit descriptor of `a`: its nearest in `b`, their cosine, and if it is mutual."""
+    cosine = jnp.where(valid_a[:, None] & valid_b[None], a @ b.T, -2.0)
+    best = cosine.max(1)
+    # A maximum and a comparison are several times faster than argmax on a CPU.
+    nearest = jnp.where(cosine == best[:, None], jnp.arange(len(b))[None], len(b) - 1).min(1)
+    mutual = (best >= cosine.max(0)[nearest]) & (best > -2.0)
+    first = jnp.full(len(b), len(a)).at[nearest].min(jnp.where(mutual, jnp.arange(len(a)), len(a)))
+    return nearest, best, mutual & (first[nearest] == jnp.arange(len(a)))

@@ -1,0 +1,147 @@
+"""Similarity transforms, with jaxlie's interface and tangent order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import jaxlie
+import numpy as np
+from jaxtyping import Array, Float
+
+from ec3r_jax.geometry.rigid import homogeneous, skew
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sim3:
+    """Maps p to s R p + t. A tangent is (translation, rotation, log-scale).
+
+    All methods broadcast over leading axes.
+    """
+
+    wxyz_xyz_log_scale: Float[Array, "*n 8"]
+
+    @staticmethod
+    def from_parts(rotation: jaxlie.SO3, translation: Array, log_scale: Array) -> Sim3:
+        return Sim3(jnp.concatenate([rotation.wxyz, translation, log_scale[..., None]], -1))
+
+    @staticmethod
+    def identity(batch_axes: tuple[int, ...] = ()) -> Sim3:
+        return Sim3(jnp.asarray(np.tile(np.eye(8)[0], (*batch_axes, 1))))
+
+    @staticmethod
+    def from_matrix(matrix: Float[Array, "*n 4 4"]) -> Sim3:
+        scale = jnp.sqrt(jnp.sum(matrix[..., :3, :3] ** 2, (-2, -1)) / 3)
+        rotation = jaxlie.SO3.from_matrix(matrix[..., :3, :3] / scale[..., None, None])
+        return Sim3.from_parts(rotation.normalize(), matrix[..., :3, 3], jnp.log(scale))
+
+    def rotation(self) -> jaxlie.SO3:
+        return jaxlie.SO3(self.wxyz_xyz_log_scale[..., :4])
+
+    def translation(self) -> Float[Array, "*n 3"]:
+        return self.wxyz_xyz_log_scale[..., 4:7]
+
+    def log_scale(self) -> Float[Array, "*n"]:
+        return self.wxyz_xyz_log_scale[..., 7]
+
+    def scale(self) -> Float[Array, "*n"]:
+        return jnp.exp(self.log_scale())
+
+    def as_matrix(self) -> Float[Array, "*n 4 4"]:
+        linear = self.scale()[..., None, None] * self.rotation().as_matrix()
+        return homogeneous(linear, self.translation())
+
+    def __getitem__(self, index: Any) -> Sim3:
+        return Sim3(self.wxyz_xyz_log_scale[index])
+
+    def apply(self, points: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+        scale, translation, points = jnp.broadcast_arrays(
+            self.scale()[..., None], self.translation(), points
+        )
+        return scale * self.rotation().apply(points) + translation
+
+    def multiply(self, other: Sim3) -> Sim3:
+        left, right = jnp.broadcast_arrays(self.log_scale(), other.log_scale())
+        rotation = self.rotation() @ other.rotation()
+        return Sim3.from_parts(rotation, self.apply(other.translation()), left + right)
+
+    @overload
+    def __matmul__(self, other: Sim3) -> Sim3: ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: Sim3 | Array) -> Sim3 | Array:
+        return self.multiply(other) if isinstance(other, Sim3) else self.apply(other)
+
+    def inverse(self) -> Sim3:
+        rotation = self.rotation().inverse()
+        translation = -rotation.apply(self.translation()) / self.scale()[..., None]
+        return Sim3.from_parts(rotation, translation, -self.log_scale())
+
+    def normalize(self) -> Sim3:
+        return Sim3.from_parts(self.rotation().normalize(), self.translation(), self.log_scale())
+
+    def adjoint(self) -> Float[Array, "*n 7 7"]:
+        """The matrix A for which T exp(x) = exp(A x) T."""
+        rotation, t = self.rotation().as_matrix(), self.translation()
+        out = jnp.zeros((*t.shape[:-1], 7, 7), t.dtype).at[..., 6, 6].set(1.0)
+        out = out.at[..., :3, :3].set(self.scale()[..., None, None] * rotation)
+        out = out.at[..., :3, 3:6].set(skew(t) @ rotation).at[..., :3, 6].set(-t)
+        return out.at[..., 3:6, 3:6].set(rotation)
+
+    @staticmethod
+    def exp(tangent: Float[Array, "*n 7"]) -> Sim3:
+        u, omega, sigma = tangent[..., :3], tangent[..., 3:6], tangent[..., 6:]
+        a, b, c = _coupling(omega, sigma)
+        turned = jnp.cross(omega, u)
+        translation = c * u + a * turned + b * jnp.cross(omega, turned)
+        return Sim3.from_parts(jaxlie.SO3.exp(omega), translation, sigma[..., 0])
+
+    def log(self) -> Float[Array, "*n 7"]:
+        omega, sigma = _rotation_log(self.rotation().wxyz), self.log_scale()[..., None]
+        a, b, c = _coupling(omega, sigma)
+        # Across the axis, the coupling multiplies by the complex number x + i a theta.
+        theta2 = jnp.sum(omega**2, -1, keepdims=True)
+        x = c - b * theta2
+        modulus2 = x**2 + a**2 * theta2
+        turned = jnp.cross(omega, self.translation())
+        across = (a**2 - x * b) / c * jnp.cross(omega, turned) - a * turned
+        return jnp.concatenate([self.translation() / c + across / modulus2, omega, sigma], -1)
+
+
+def _coupling(omega: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """(a, b, c) such that c I + a [w] + b [w]^2 is the integral of exp(s (sigma + [w])) on [0, 1].
+
+    The closed forms cancel in float32 near zero angle or log-scale. Gauss-Legendre quadrature has
+    no such case, and is exact to rounding for scales from 1e-4 to 1e4.
+    """
+    shape = (1,) * (sigma.ndim - 1) + (-1,)
+    s = jnp.asarray((_NODES + 1) / 2, sigma.dtype).reshape(shape)
+    weight = jnp.asarray(_WEIGHTS / 2, sigma.dtype).reshape(shape) * jnp.exp(s * sigma)
+    angle2 = s**2 * jnp.sum(omega**2, -1, keepdims=True)
+    terms = (s * _sinc(angle2), s**2 / 2 * _sinc(angle2 / 4) ** 2, 1.0)
+    a, b, c = (jnp.sum(weight * term, -1, keepdims=True) for term in terms)
+    return a, b, c
+
+
+def _sinc(angle2: Array) -> Array:
+    small = angle2 < 1e-2
+    angle = jnp.sqrt(jnp.where(small, 1.0, angle2))
+    series = 1 - angle2 / 6 * (1 - angle2 / 20 * (1 - angle2 / 42))
+    return jnp.where(small, series, jnp.sin(angle) / angle)
+
+
+def _rotation_log(wxyz: Array) -> Array:
+    """As jaxlie's, whose derivative with respect to w vanishes at a half turn."""
+    wxyz = jnp.where(wxyz[..., :1] < 0, -wxyz, wxyz)
+    w, xyz = wxyz[..., :1], wxyz[..., 1:]
+    sine2 = jnp.sum(xyz**2, -1, keepdims=True)
+    small = sine2 < 1e-4
+    sine, near_one = jnp.sqrt(jnp.where(small, 1.0, sine2)), jnp.where(small, w, 1.0)
+    tan2 = sine2 / near_one**2
+    series = (1 - tan2 / 3 + tan2**2 / 5) / near_one
+    return 2 * jnp.where(small, series, jnp.arctan2(sine, w) / sine) * xyz

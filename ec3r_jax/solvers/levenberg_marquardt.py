@@ -1,0 +1,91 @@
+"""The one nonlinear solver. A problem supplies its cost and its damped Gauss-Newton step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ec3r_jax.solvers.kernels import Kernel
+
+MIN_DAMPING = 1e-7
+MAX_DAMPING = 1e4
+
+
+class Solution(NamedTuple):
+    value: Any
+    cost: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    """False when the iterations ran out first."""
+
+
+def minimise(
+    cost: Callable[[Any], Array],
+    advance: Callable[[Any, Array], Any],
+    start: Any,
+    iterations: Array | int,
+    tolerance: Array | float = 1e-4,
+    damping: float = 1e-4,
+) -> Solution:
+    """Lowers `cost` until a step changes it by less than the fraction `tolerance`.
+
+    `advance(x, damping)` returns the point that one damped step reaches on x's manifold. A step
+    that raises the cost or makes it NaN is refused, so the result is never worse than `start`.
+    """
+
+    def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        best, damping = carry
+        trial = advance(best.value, damping)
+        trial_cost = cost(trial)
+        better = trial_cost < best.cost
+        value = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best.value)
+        done = (jnp.abs(best.cost - trial_cost) <= tolerance * best.cost) | (damping > MAX_DAMPING)
+        solution = Solution(
+            value, jnp.where(better, trial_cost, best.cost), best.iterations + 1, done
+        )
+        return solution, jnp.maximum(damping * jnp.where(better, 0.2, 10.0), MIN_DAMPING)
+
+    def unfinished(carry: tuple[Solution, Array]) -> Array:
+        return (carry[0].iterations < iterations) & ~carry[0].converged
+
+    first = Solution(start, cost(start), jnp.int32(0), jnp.bool_(False))
+    return jax.lax.while_loop(unfinished, iterate, (first, jnp.full_like(first.cost, damping)))[0]
+
+
+def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | float) -> Array:
+    """Solves (H + damping diag H) x = right. Scaling H to a unit diagonal keeps float32 enough."""
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), 1e-12))
+    balanced = hessian * scale[:, None] * scale[None] + damping * jnp.eye(
+        len(scale), dtype=scale.dtype
+    )
+    scale = scale.reshape(-1, *(1,) * (right.ndim - 1))
+    return scale * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(balanced), True), scale * right)
+
+
+def least_squares(
+    residuals: Callable[[Any], Float[Array, "n r"]],
+    retract: Callable[[Any, Float[Array, " d"]], Any],
+    dimension: int,
+    start: Any,
+    weights: Float[Array, " n"],
+    kernel: Kernel,
+    scale: Array | float,
+    iterations: Array | int,
+) -> Solution:
+    """Minimises the weighted robust cost of any factors, by automatic differentiation."""
+
+    def cost(x: Any) -> Array:
+        return jnp.sum(weights * kernel(jnp.sum(residuals(x) ** 2, -1), scale)[0])
+
+    def advance(x: Any, damping: Array) -> Any:
+        zero = jnp.zeros(dimension, weights.dtype)
+        residual, linear = jax.linearize(lambda delta: residuals(retract(x, delta)), zero)
+        jacobian = jax.vmap(linear)(jnp.eye(dimension, dtype=zero.dtype))
+        root = jnp.sqrt(weights * kernel(jnp.sum(residual**2, -1), scale)[1])[None, :, None]
+        rows = (root * jnp.concatenate([jacobian, residual[None]])).reshape(dimension + 1, -1)
+        gram = jnp.matmul(rows, rows.T, precision="highest")
+        return retract(x, -damped_solve(gram[:-1, :-1], gram[:-1, -1], damping))
+
+    return minimise(cost, advance, start, iterations, tolerance=1e-3)
