@@ -1,0 +1,5 @@
+"""Official checkpoints: fetching, reading without PyTorch, converting to Orbax and loading."""
+
+from ec3r_jax.networks.weights.cache import cache_folder, convert, fetch, load
+
+__all__ = ["cache_folder", "convert", "fetch", "load"]
