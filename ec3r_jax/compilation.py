@@ -1,0 +1,41 @@
+"""`jax.jit`, with compiler options that suit many small operations on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+@functools.cache
+def _options() -> dict[str, bool]:
+    """XLA's older CPU emitters compile the solvers in half the time, and run them faster."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(dict(options))
+    except jax.errors.JaxRuntimeError:  # This version of XLA has no such option.
+        return {}
+    return options
+
+
+def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
+    """Compiles `function`. Inside another transformation, JAX allows it no options of its own."""
+    nested = jax.jit(function, static_argnames=static)
+
+    @functools.cache
+    def outermost() -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=_options())
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+
+    return call

@@ -1,0 +1,75 @@
+"""Sparse normal equations of a graph, solved as a block-tridiagonal system.
+
+Reverse Cuthill-McKee numbers the nodes so that every edge joins nodes at most `width` apart. Runs
+of `width` nodes then couple only to the next run, and Cholesky's method is a scan of dense blocks.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+MIN_WIDTH = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ordering:
+    position: Int[Array, " n"]
+    width: int = field(metadata={"static": True})
+
+
+def band_ordering(ends: Int[np.ndarray, "e 2"], nodes: int) -> Ordering:
+    """An ordering, found on the host, that suits these edges and any subset of them."""
+    links = scipy.sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
+    position = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=False)).astype(np.int32)
+    span = int(np.abs(position[ends[:, 0]] - position[ends[:, 1]]).max(initial=1))
+    width = min(nodes, max(MIN_WIDTH, 1 << (span - 1).bit_length()))
+    return Ordering(jax.device_put(position), width)
+
+
+def solve(
+    ordering: Ordering,
+    ends: Int[Array, "e 2"],
+    jacobians: Float[Array, "e 2 r d"],
+    residuals: Float[Array, "e r"],
+    damping: Array,
+) -> Float[Array, "n d"]:
+    """The damped Gauss-Newton step. A parameter that no residual depends on stays still."""
+    width, d = ordering.width, jacobians.shape[-1]
+    runs, at = -(-len(ordering.position) // width), ordering.position[ends]
+    zeros = jnp.zeros((runs * width, d), residuals.dtype)
+    scale = jax.lax.rsqrt(jnp.maximum(zeros.at[at].add(jnp.sum(jacobians**2, 2)), 1e-12))
+    jacobians = jacobians * scale[at][:, :, None]
+    gradient = zeros.at[at].add(jnp.sum(jacobians * residuals[:, None, :, None], 2))
+    products = jnp.einsum("eira,ejrb->eijab", jacobians, jacobians, precision="highest")
+    row, column = jnp.broadcast_arrays(at[:, :, None], at[:, None])
+    side = jnp.where(row // width >= column // width, row // width - column // width, 2)
+    blocks = jnp.zeros((runs, 2, width, d, width, d), zeros.dtype)
+    index = (column // width, side, row % width, slice(None), column % width)
+    blocks = blocks.at[index].add(products, mode="drop").reshape(runs, 2, width * d, width * d)
+
+    def forward(carry: tuple[Array, Array], run: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (left, solved), ((diagonal, below), right) = carry, run
+        remainder = diagonal - jnp.matmul(left.T, left, precision="highest")
+        factor = jnp.linalg.cholesky(remainder + damping * jnp.eye(len(left), dtype=left.dtype))
+        right -= jnp.matmul(solved, left, precision="highest")
+        both = solve_triangular(factor, jnp.hstack([below.T, right[:, None]]), lower=True)
+        return (both[:, :-1], both[:, -1]), (factor, both)
+
+    def backward(later: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, both = run
+        right = both[:, -1] - jnp.matmul(both[:, :-1], later, precision="highest")
+        step = solve_triangular(factor, right, lower=True, trans=1)
+        return step, step
+
+    none = jnp.zeros(width * d, zeros.dtype)
+    start = jnp.zeros_like(blocks[0, 0]), none
+    _, factors = jax.lax.scan(forward, start, (blocks, -gradient.reshape(runs, -1)))
+    _, steps = jax.lax.scan(backward, none, factors, reverse=True)
+    return (scale * steps.reshape(-1, d))[ordering.position]

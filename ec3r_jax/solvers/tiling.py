@@ -1,0 +1,160 @@
+"""Bundle adjustment of observation lists: packs them into tiles on the host, and unpacks."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.solvers import bundle
+
+TILE_CAMERAS = 16
+TILE_POINTS = 256
+MIN_TILES = 16
+
+
+class Observations(NamedTuple):
+    """At most one for each landmark and frame."""
+
+    landmark: Int[np.ndarray, " o"]
+    frame: Int[np.ndarray, " o"]
+    pixels: Float[np.ndarray, "o 2"]
+    sweep: Float[np.ndarray, "o 2"]
+    weight: Float[np.ndarray, " o"]
+
+
+class Landmarks(NamedTuple):
+    """Points at origin + direction / inverse_range, with a prior centred on that inverse range."""
+
+    origin: Float[np.ndarray, "l 3"]
+    direction: Float[np.ndarray, "l 3"]
+    inverse_range: Float[np.ndarray, " l"]
+    sigma: Float[np.ndarray, " l"]
+    group: Int[np.ndarray, " l"]
+    """A group shares tiles, so only its `TILE_CAMERAS` busiest frames count."""
+
+    def seen_from(self, camera_from_world: Float[np.ndarray, "*l 4 4"]) -> np.ndarray:
+        """Each point in its camera's frame, times its inverse range."""
+        rho = self.inverse_range[:, None]
+        point = np.hstack([self.direction + rho * self.origin, rho])
+        return np.einsum("...ij,...j->...i", camera_from_world[..., :3, :], point)
+
+
+class Lens(NamedTuple):
+    """A Gaussian belief about the vector that `bundle.LENS` describes."""
+
+    mean: Float[np.ndarray, "6"]
+    sigma: Float[np.ndarray, "6"]
+
+    @staticmethod
+    def around(camera: Camera, sigma: Float[np.ndarray, "6"]) -> "Lens":
+        focal, centre, radial = map(np.asarray, camera)
+        return Lens(np.r_[np.log(focal), radial, centre, 0], np.asarray(sigma))
+
+    def camera(self) -> Camera:
+        fields = (np.exp(self.mean[0]), self.mean[3:5], self.mean[1:3])
+        return jax.tree.map(np.float32, Camera(*fields))
+
+
+class Scene(NamedTuple):
+    camera_from_world: Float[np.ndarray, "n 4 4"]
+    lens: Lens
+    landmarks: Landmarks
+
+
+class Adjusted(NamedTuple):
+    scene: Scene
+    """Its sigmas are the posterior's."""
+    cost: float
+    error: Float[np.ndarray, " o"]
+    """In pixels; infinite for an observation that did not fit in a tile."""
+
+
+def capacity(count: int, least: int) -> int:
+    """The smallest `least` times a power of two that holds `count`."""
+    return least << max(0, (max(count, 1) - 1) // least).bit_length()
+
+
+def adjust(
+    scene: Scene,
+    observations: Observations,
+    lens_prior: Lens,
+    kernel_scale: float,
+    iterations: int,
+    tolerance: float = 1e-3,
+) -> Adjusted:
+    """Refines cameras, lens and landmarks. The first camera stays where it is."""
+    frames, landmarks = len(scene.camera_from_world), scene.landmarks
+    cameras, tile, column = _arrange(observations, landmarks.group, frames)
+    tiles = capacity(len(cameras), MIN_TILES)
+    row_of = np.full((len(cameras), frames + 1), -1)
+    np.put_along_axis(row_of, cameras, np.arange(TILE_CAMERAS)[None], 1)
+    row = row_of[tile[observations.landmark], observations.frame]
+    used = row >= 0
+    slot = tile[observations.landmark[used]], row[used], column[observations.landmark[used]]
+
+    def by_observation(values: np.ndarray) -> np.ndarray:
+        out = np.zeros((tiles, TILE_CAMERAS, TILE_POINTS, *values.shape[1:]), np.float32)
+        out[slot] = values[used]
+        return out.swapaxes(-1, -2) if values.ndim > 1 else out
+
+    def by_point(values: np.ndarray, padding: float) -> np.ndarray:
+        out = np.full((tiles, TILE_POINTS, *values.shape[1:]), padding, np.float32)
+        out[tile, column] = values
+        return out.swapaxes(-1, -2) if values.ndim > 1 else out
+
+    poses = np.tile(np.eye(4, dtype=np.float32), (capacity(frames, TILE_CAMERAS), 1, 1))
+    poses[:frames] = scene.camera_from_world
+    inverse_range = by_point(landmarks.inverse_range, 1)
+    packed = bundle.Tiles(
+        np.pad(np.maximum(cameras, 0), ((0, tiles - len(cameras)), (0, 0))).astype(np.int32),
+        *map(by_observation, observations[2:]),
+        by_point(landmarks.origin, 0),
+        inverse_range,
+        by_point(landmarks.sigma**-2.0, 1),
+    )
+    fixed = ~np.isin(np.arange(len(poses)), observations.frame[used]) | (np.arange(len(poses)) == 0)
+    numbers = map(np.float32, (lens_prior.mean, lens_prior.sigma**-2.0, kernel_scale))
+    problem = bundle.Problem(packed, np.int32(len(cameras)), fixed, *numbers)
+    direction = by_point(landmarks.direction, 3**-0.5)
+    start = bundle.Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range)
+    found = jax.device_get(bundle.bundle_adjust(problem, start, iterations, tolerance))
+
+    error = np.full(len(used), np.inf)
+    error[used] = np.sqrt(found.squared_error[slot])
+    landmarks = landmarks._replace(
+        direction=found.estimate.direction[tile, :, column],
+        inverse_range=found.estimate.inverse_range[tile, column],
+        sigma=np.minimum(found.inverse_range_sigma[tile, column], landmarks.sigma),
+    )
+    lens = Lens(found.estimate.lens, np.minimum(np.sqrt(found.lens_variance), lens_prior.sigma))
+    scene = Scene(found.estimate.camera_from_world[:frames], lens, landmarks)
+    return Adjusted(scene, float(found.cost), error)
+
+
+def _arrange(
+    observations: Observations, group: np.ndarray, frames: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each tile's frames (padded with -1), and each landmark's tile and column in it."""
+    _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    counts = np.bincount(
+        group[observations.landmark] * frames + observations.frame, minlength=len(sizes) * frames
+    ).reshape(-1, frames)
+    tiles: list[set[int]] = [set()]
+    starts, end = [], 0
+    for size, count in zip(sizes, counts, strict=True):
+        busiest = np.argsort(-count, kind="stable")[:TILE_CAMERAS]
+        needed = set(busiest[count[busiest] > 0].tolist())
+        if len(tiles[-1] | needed) > TILE_CAMERAS:
+            end = len(tiles) * TILE_POINTS
+        starts.append(end)
+        end += size
+        tiles += [set() for _ in range(len(tiles), -(-end // TILE_POINTS))]
+        for cameras in tiles[starts[-1] // TILE_POINTS :]:
+            cameras |= needed
+    place = np.empty(len(group), int)
+    shift = np.repeat(np.array(starts, int) - (np.cumsum(sizes) - sizes), sizes)
+    place[np.argsort(group, kind="stable")] = np.arange(len(group)) + shift
+    padded = [sorted(cameras) + [-1] * (TILE_CAMERAS - len(cameras)) for cameras in tiles]
+    return np.array(padded), *np.divmod(place, TILE_POINTS)
