@@ -69,10 +69,14 @@ def replica(folder: Path, depth: bool) -> list[Entry] | None:
 
 def euroc(folder: Path, depth: bool) -> list[Entry] | None:
     """mav0/cam0/data.csv lists nanoseconds and the files in mav0/cam0/data."""
-    for camera in (folder / "mav0" / "cam0", folder / "cam0", folder):
-        if (camera / "data.csv").is_file() and (camera / "data").is_dir():
-            return _listed(camera / "data.csv", camera / "data", 1e9)
-    return None
+    camera = euroc_camera(folder)
+    return _listed(camera / "data.csv", camera / "data", 1e9) if camera else None
+
+
+def euroc_camera(folder: Path) -> Path | None:
+    """The camera's folder, given the sequence, its mav0 or the camera's folder itself."""
+    places = (folder / "mav0" / "cam0", folder / "cam0", folder)
+    return next((p for p in places if (p / "data.csv").is_file() and (p / "data").is_dir()), None)
 
 
 def kitti(folder: Path, depth: bool) -> list[Entry] | None:

@@ -44,7 +44,7 @@ def draw_overview(result: Result) -> bytes:
     reach = _reach(cloud.points, centres)
     # A ceiling would hide everything from a viewer above it.
     low = cloud.points @ down > (centres @ down).min() - 0.35 * reach
-    open_top = Cloud(cloud.points[low], cloud.colours[low]) if low.mean() > 0.5 else cloud
+    open_top = Cloud(cloud.points[low], cloud.colours[low]) if 2 * low.sum() > len(low) else cloud
 
     figure = Figure((_WIDTH / 100, (_HEIGHT + _BANNER) / 100), 100)
     figure.set_facecolor(tuple(np.divide(_BACKGROUND, 255)))
