@@ -62,7 +62,7 @@ class Fast3rNetwork(nnx.Module):
 
 
 def view_indices(config: Fast3rConfig, views: int) -> Int[np.ndarray, " f"]:
-    """0 for the first view. Where the official model draws the rest anew, this is one fixed draw."""
+    """0 for the first view. The official model draws the rest anew; this is one fixed draw."""
     others = np.arange(1, VIEW_INDICES, dtype=np.int32)
     if config.random_view_indices:
         others = np.random.RandomState(0).permutation(others)

@@ -14,7 +14,7 @@ from ec3r_jax.networks.layers import PRECISION, LayerNorm, Linear, accumulator, 
 
 HEAD_SIZE = 64
 # How many attention scores exist at once: a CPU wants them in its cache, others want big products.
-CPU_SCORES = 1 << 20
+CPU_SCORES = 1 << 19
 ACCELERATOR_SCORES = 1 << 26
 
 

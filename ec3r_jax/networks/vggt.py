@@ -162,8 +162,8 @@ def camera_from_world(pose_encoding: Float[Array, "f 9"]) -> jaxlie.SE3:
 
 
 def focal_lengths(
-    pose_encoding: Float[Array, "f 9"], height: ArrayLike, width: ArrayLike
+    pose_encoding: Float[Array, "f 9"], image_size: Float[Array, "f 2"]
 ) -> Float[Array, "f 2"]:
-    """(fx, fy) for an image of this size, with the fields of view held between 1 and 179 degrees."""
-    angles = jnp.clip(pose_encoding[:, :6:-1], np.radians(1).item(), np.radians(179).item())
-    return jnp.array([[width, height]]) / 2 / jnp.tan(angles / 2)
+    """(fx, fy) for images of this width and height. A field of view of 0 gives a finite length."""
+    horizontal_and_vertical = jnp.clip(pose_encoding[:, :6:-1], 0.01, jnp.pi - 0.01)
+    return image_size / 2 / jnp.tan(horizontal_and_vertical / 2)

@@ -29,7 +29,7 @@ class WeightStream(NamedTuple):
     weights: Iterable[tuple[str, np.ndarray]]
 
 
-def _skeleton(architecture: str, sizes: Sizes) -> tuple[dict[str, mapping.Shape], Any]:
+def skeleton(architecture: str, sizes: Sizes) -> tuple[dict[str, mapping.Shape], Any]:
     """The shape of each weight and the model's tree structure, with nothing allocated."""
     model = jax.eval_shape(lambda: ARCHITECTURES[architecture].build(sizes, nnx.Rngs(0)))
     leaves, structure = jax.tree.flatten_with_path(model)
@@ -45,7 +45,7 @@ def read_official(architecture: str, checkpoint: Path) -> Iterator[WeightStream]
     with open_checkpoint(checkpoint) as found:
         tensors = {spec.aliases.get(key, key): tensor for key, tensor in found.items()}
         sizes = spec.measure({key: tensor.shape for key, tensor in tensors.items()}, checkpoint)
-        shapes, _ = _skeleton(architecture, sizes)
+        shapes, _ = skeleton(architecture, sizes)
         expected = mapping.official_shapes(spec.table, shapes)
         mapping.check(f"{checkpoint} does not fit {architecture}", tensors, expected, spec.unused)
         weights = (
@@ -57,7 +57,7 @@ def read_official(architecture: str, checkpoint: Path) -> Iterator[WeightStream]
 
 def assemble(stream: WeightStream, dtype: DTypeLike) -> Any:
     """The model on the default device, with its backbone's matrices in `dtype`."""
-    shapes, structure = _skeleton(stream.architecture, stream.sizes)
+    shapes, structure = skeleton(stream.architecture, stream.sizes)
     arrays = {}
     for name, weight in stream.weights:
         stored = dtype if REDUCED_PRECISION.fullmatch(name) else jnp.float32

@@ -1,0 +1,11 @@
+"""Converts VGGT to Orbax: python converters/convert_vggt.py model.pt OUT"""
+
+import sys
+
+from ec3r_jax.cli import main
+
+if __name__ == "__main__":
+    arguments = sys.argv[1:]
+    if len(arguments) != 2:
+        sys.exit(__doc__)
+    sys.exit(main(["weights", "convert", "vggt", arguments[0], "--out", arguments[1]]))
