@@ -23,6 +23,9 @@ class Observations(NamedTuple):
     sweep: Float[np.ndarray, "o 2"]
     weight: Float[np.ndarray, " o"]
 
+    def take(self, index: np.ndarray) -> "Observations":
+        return Observations(*(field[index] for field in self))
+
 
 class Landmarks(NamedTuple):
     """Points at origin + direction / inverse_range, with a prior centred on that inverse range."""
@@ -33,6 +36,9 @@ class Landmarks(NamedTuple):
     sigma: Float[np.ndarray, " l"]
     group: Int[np.ndarray, " l"]
     """A group shares tiles, so only its `TILE_CAMERAS` busiest frames count."""
+
+    def take(self, index: np.ndarray) -> "Landmarks":
+        return Landmarks(*(field[index] for field in self))
 
     def seen_from(self, camera_from_world: Float[np.ndarray, "*l 4 4"]) -> np.ndarray:
         """Each point in its camera's frame, times its inverse range."""
@@ -53,8 +59,7 @@ class Lens(NamedTuple):
         return Lens(np.r_[np.log(focal), radial, centre, 0], np.asarray(sigma))
 
     def camera(self) -> Camera:
-        fields = (np.exp(self.mean[0]), self.mean[3:5], self.mean[1:3])
-        return jax.tree.map(np.float32, Camera(*fields))
+        return Camera.on_host(np.exp(self.mean[0]), self.mean[3:5], self.mean[1:3])
 
 
 class Scene(NamedTuple):

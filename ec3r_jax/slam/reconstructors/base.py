@@ -32,14 +32,6 @@ class Submap(NamedTuple):
     """Standard deviation of the focal length's logarithm."""
 
 
-class Sightings(NamedTuple):
-    """Tracks found again in keyframes where they have no keypoint of their own."""
-
-    frame: Int[np.ndarray, " s"]
-    track: Int[np.ndarray, " s"]
-    pixels: Float[np.ndarray, "s 2"]
-
-
 class Hints(NamedTuple):
     """The tracker's view of the submap's frames, followed by some of their neighbours."""
 
@@ -51,7 +43,6 @@ class Hints(NamedTuple):
     """Equal numbers mark the same point of the scene; -1 is an empty slot."""
     depth: Float[np.ndarray, "n k"]
     confidence: Float[np.ndarray, "n k"]
-    sightings: Sightings
 
 
 class Reconstructor(Protocol):

@@ -1,0 +1,55 @@
+"""The features protocol, and the frame that it hands to `step`."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
+from scipy.spatial import KDTree
+
+SLOTS = 1024
+Image = UInt8[np.ndarray, "h w 3"]
+
+
+class Frame(NamedTuple):
+    """Keypoints in slots. A point keeps its slot and its track number while it is followed.
+
+    So two frames correspond wherever their `track` is equal, whichever of them is a keyframe.
+    """
+
+    pixels: Float[np.ndarray, "k 2"]
+    track: Int[np.ndarray, " k"]
+    """-1 in an empty slot. A number is never given to a second point."""
+    eligible: bool = True
+    """False asks that this frame become a keyframe only if tracking would otherwise be lost."""
+
+
+class Features(Protocol):
+    """Follows points through a sequence. It knows nothing of poses, so it can run ahead."""
+
+    def follow(self, memory: Any, image: Image) -> tuple[Any, Frame]:
+        """The next memory and this image's frame. The first memory is None; none is changed."""
+
+    def describe(self, image: Image, pixels: Float[np.ndarray, "k 2"]) -> Float[np.ndarray, "k d"]:
+        """Unit descriptors of a keyframe's points, for loops."""
+
+
+def fill_slots(
+    track: Int[np.ndarray, " k"], wanted: int, issued: int
+) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " n"]]:
+    """Numbers up to `wanted` empty slots from `issued` on. Returns the tracks and those slots."""
+    slots = np.flatnonzero(track < 0)[:wanted]
+    track = track.copy()
+    track[slots] = issued + np.arange(len(slots))
+    return track, slots
+
+
+def coherent(
+    before: Float[np.ndarray, "n 2"], after: Float[np.ndarray, "n 2"]
+) -> Bool[np.ndarray, " n"]:
+    """Which points moved much as two of their six nearest did. A mismatch moves alone."""
+    if len(before) < 7:
+        return np.zeros(len(before), bool)
+    distance, nearest = KDTree(before).query(before, np.arange(2, 8))
+    motion = after - before
+    difference = np.linalg.norm(motion[nearest] - motion[:, None], axis=-1)
+    return np.sum(difference < 2 + 0.25 * distance, 1) >= 2

@@ -1,0 +1,150 @@
+"""Corners followed by pyramidal Lucas-Kanade, with RootSIFT descriptors on keyframes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, fill_slots
+
+WINDOW = (15, 15)
+LEVELS = 3
+ROUND_TRIP_PIXELS = 0.7
+BORDER = 4
+CELLS = 1200
+"""The image is cut into about this many cells, and a cell without a track may start one."""
+MIN_CORNERNESS = 2e-4
+MIN_CORNERS = 20
+_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
+
+
+class Memory(NamedTuple):
+    grey: np.ndarray
+    frame: Frame
+    motion: np.ndarray
+    """The homography from the image before to `grey`, which predicts the next motion."""
+    issued: int
+    replenished: int
+    """How many tracks there were when corners were last added."""
+
+
+class Classic:
+    """Needs no weights."""
+
+    def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
+        grey = _equalised(image)
+        empty = Frame(np.zeros((SLOTS, 2), np.float32), np.full(SLOTS, -1, np.int32))
+        if memory is None:
+            moved = Memory(grey, empty, np.eye(3), 0, 0)
+        else:
+            moved = _advance(memory, grey)
+        if np.sum(moved.frame.track >= 0) <= 0.92 * moved.replenished:
+            moved = _replenish(moved)
+        if np.sum(moved.frame.track >= 0) < MIN_CORNERS:
+            return memory, empty  # Tracks may resume after a blank image.
+        return moved, moved.frame
+
+    def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
+        grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+        smooth = cv2.GaussianBlur(cv2.pyrDown(grey).astype(np.float32), (0, 0), 3)
+        x, y = np.clip(np.rint(pixels / 2).astype(int), 0, np.array(smooth.shape[::-1]) - 1).T
+        dy, dx = (slope[y, x] for slope in np.gradient(smooth))
+        angles = np.degrees(np.arctan2(dy, dx)) % 360
+        points = [cv2.KeyPoint(*p, 3.0, a) for p, a in zip(pixels.tolist(), angles, strict=True)]
+        histograms = cv2.SIFT.create().compute(grey, points)[1]
+        return np.sqrt(histograms / np.maximum(histograms.sum(1, keepdims=True), 1))
+
+
+def _equalised(image: Image) -> np.ndarray:
+    """Local equalisation hides changes of exposure and brings out corners in the dark."""
+    return cv2.createCLAHE(2.0, (6, 6)).apply(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
+
+
+def _advance(memory: Memory, grey: np.ndarray) -> Memory:
+    slots = np.flatnonzero(memory.frame.track >= 0)
+    before = memory.frame.pixels[slots]
+    after, kept = _flow(memory.grey, grey, before, memory.motion)
+    if kept.mean() < 0.7:
+        for guess in _other_motions(memory.grey, grey, before[kept], after[kept]):
+            lost = np.flatnonzero(~kept)
+            after[lost], kept[lost] = _flow(memory.grey, grey, before[lost], guess)
+            if kept.mean() >= 0.6:
+                break
+    kept[kept] = coherent(before[kept], after[kept])
+    pixels, track = np.zeros_like(memory.frame.pixels), np.full_like(memory.frame.track, -1)
+    pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
+    motion = _homography(before[kept], after[kept])
+    return memory._replace(grey=grey, frame=Frame(pixels, track), motion=motion)
+
+
+def _flow(
+    source: np.ndarray, target: np.ndarray, points: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Follows points there and back, from where the homography `guess` puts them."""
+    if not len(points):
+        return points, np.zeros(0, bool)
+    predicted = cv2.perspectiveTransform(points[None], guess)[0]
+    if np.abs(guess[:2, :2] - np.eye(2)).max() > 0.04:  # Lucas-Kanade itself only translates.
+        size, border = source.shape[::-1], cv2.BORDER_REPLICATE
+        source, points = cv2.warpPerspective(source, guess, size, borderMode=border), predicted
+
+    def search(a: np.ndarray, b: np.ndarray, at: np.ndarray, start: np.ndarray, top: int) -> tuple:
+        flags = cv2.OPTFLOW_USE_INITIAL_FLOW
+        return cv2.calcOpticalFlowPyrLK(
+            a, b, at, start.copy(), winSize=WINDOW, maxLevel=top, criteria=_STOP, flags=flags
+        )
+
+    found, forward, _ = search(source, target, points, predicted, LEVELS)
+    back, backward, _ = search(target, source, found, points, 1)
+    inside = ((found >= BORDER) & (found < np.array(target.shape[::-1]) - 1 - BORDER)).all(1)
+    closed = np.linalg.norm(back - points, axis=1) < ROUND_TRIP_PIXELS
+    return found, (forward & backward).ravel().astype(bool) & inside & closed
+
+
+def _other_motions(
+    source: np.ndarray, target: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Guesses for a jolt: the motion of the points that held, then that of matched ORB features."""
+    yield _homography(before, after)
+    orb = cv2.ORB.create(1000, nlevels=4, fastThreshold=7, edgeThreshold=19)
+    (a, codes_a), (b, codes_b) = (orb.detectAndCompute(grey, None) for grey in (source, target))
+    if a and b:
+        matches = cv2.BFMatcher(cv2.NORM_HAMMING, crossCheck=True).match(codes_a, codes_b)
+        pairs = np.array([(a[m.queryIdx].pt, b[m.trainIdx].pt) for m in matches], np.float32)
+        yield _homography(pairs[:, 0], pairs[:, 1], 1000)
+
+
+def _homography(before: np.ndarray, after: np.ndarray, trials: int = 30) -> np.ndarray:
+    """The dominant motion, or the identity if there is no plausible one."""
+    if len(before) >= 12:
+        every = 1 + len(before) // (4 * trials)
+        found, inliers = cv2.findHomography(
+            before[::every], after[::every], cv2.RANSAC, 6.0, maxIters=trials
+        )
+        if found is not None and inliers.sum() >= 10 and 0.25 < np.linalg.det(found[:2, :2]) < 4:
+            return found
+    return np.eye(3)
+
+
+def _replenish(memory: Memory) -> Memory:
+    """Starts a track at the best corner of each free cell, the strongest cells first."""
+    height, width = memory.grey.shape
+    side = max(6, round((height * width / CELLS) ** 0.5))
+    score = cv2.cornerMinEigenVal(cv2.GaussianBlur(memory.grey, (0, 0), 1.0), 5)
+    taken = np.zeros((height, width), np.uint8)
+    x, y = np.rint(memory.frame.pixels[memory.frame.track >= 0]).astype(int).T
+    taken[y, x] = 1
+    taken = cv2.dilate(taken, np.ones((side + 1, side + 1), np.uint8))
+    edge = 2 * BORDER
+    taken[:edge], taken[-edge:], taken[:, :edge], taken[:, -edge:] = 1, 1, 1, 1
+    peaks = score >= np.maximum(cv2.dilate(score, np.ones((7, 7), np.uint8)), MIN_CORNERNESS)
+    y, x = np.divmod(np.flatnonzero(peaks & (taken == 0)), width)
+    order = np.argsort(-score[y, x], kind="stable")
+    firsts = np.unique((y // side * width + x // side)[order], return_index=True)[1]
+    corners = np.c_[x, y][order[np.sort(firsts)]]
+    track, slots = fill_slots(memory.frame.track, len(corners), memory.issued)
+    pixels = memory.frame.pixels.copy()
+    pixels[slots] = corners[: len(slots)]
+    issued, count = memory.issued + len(slots), int(np.sum(track >= 0))
+    return memory._replace(frame=Frame(pixels, track), issued=issued, replenished=count)

@@ -1,0 +1,116 @@
+"""Everything that a user can set. This module does not import JAX."""
+
+import difflib
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+from ec3r_jax.errors import Ec3rError
+
+
+class Params(NamedTuple):
+    """Thresholds. They are traced leaves, so changing one compiles nothing.
+
+    Pixels are those of the working image, which has at most the area of 640x480.
+    """
+
+    inlier_pixels: float = 3.0
+    """The largest reprojection error of an inlier."""
+    kernel_pixels: float = 1.5
+    """The scale of the Cauchy kernel in pose refinement."""
+    min_inliers: float = 15.0
+    """A frame with fewer inliers has no pose."""
+    keyframe_ratio: float = 0.6
+    """A keyframe is due when a smaller share of the reference's points are inliers (tau 1)."""
+    keyframe_parallax: float = 0.04
+    """A keyframe is due when the median parallax exceeds this, in radians."""
+    min_motion: float = 0.02
+    """No keyframe is made while the image has moved less than this, in radians."""
+    registration_tolerance: float = 0.1
+    """The largest distance of an inlier of a registration, as a share of its depth."""
+    submap_agreement: float = 0.5
+    """A submap is refused when it explains a smaller share of the tracks."""
+    loop_coverage: float = 0.7
+    """The share of the sparse map that a candidate for a local loop must see (tau p)."""
+    loop_ratio: float = 0.3
+    """The share of its matches that must be inliers for a loop to be accepted (tau 2)."""
+    loop_inliers: float = 30.0
+    """The fewest inliers of a loop."""
+    replace_ratio: float = 0.8
+    """Above this share of inliers, the old keyframe replaces the new one."""
+    global_similarity: float = 0.0
+    """Above this similarity, a keyframe's neighbours are compared too (tau global)."""
+    local_similarity: float = 0.0
+    """Above this similarity, a pair of keyframes is verified (tau local)."""
+    loop_gate: float = 100.0
+    """A loop that raises the pose graph's chi-squared by more than this is false."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choice of parts. A part left as None comes from the preset."""
+
+    preset: Literal["auto", "classic", "paper"] = "auto"
+    """`paper` is XFeat and VGGT; `classic` needs no weights; `auto` is `classic` on a CPU."""
+    features: Literal["classic", "xfeat"] | None = None
+    """How points are followed from frame to frame."""
+    reconstructor: Literal["geometric", "depth", "vggt", "fast3r"] | None = None
+    """What turns keyframes into submaps."""
+    embedding: Literal["classic", "dinov2", "encoder"] | None = None
+    """How places are recognised: hashed descriptors, DINOv2-small, or the reconstructor's tokens."""
+    loops: Literal["both", "local", "global", "none"] = "both"
+    """Which loops to close."""
+    verification: Literal["pose", "homography"] | None = None
+    """The model that a loop's matches must fit."""
+    refine: bool = True
+    """Finish with a global bundle adjustment."""
+    thresholds: dict[str, float] = field(default_factory=dict)
+    """Names and values that override fields of `Params`, such as `keyframe_ratio 0.5`."""
+    seed: int = 0
+    """Seeds RANSAC."""
+
+    def __post_init__(self) -> None:
+        for name, value in self.thresholds.items():
+            if name not in Params._fields:
+                guess = difflib.get_close_matches(name, Params._fields, 1, 0)[0]
+                raise Ec3rError(f"there is no threshold {name!r}; did you mean {guess!r}?")
+            if not math.isfinite(value):
+                raise Ec3rError(f"the threshold {name} must be a finite number, not {value}")
+
+    def resolved(self, accelerated: bool) -> "Settings":
+        """The same settings with every part and threshold spelt out."""
+        preset = self.preset if self.preset != "auto" else "paper" if accelerated else "classic"
+        parts = {name: getattr(self, name) or part for name, part in _PARTS[preset].items()}
+        if self.embedding is None and parts["reconstructor"] in ("geometric", "depth"):
+            parts["embedding"] = "classic"
+        thresholds = (
+            Params()._asdict()
+            | _FEATURE_THRESHOLDS[parts["features"]]
+            | _EMBEDDING_THRESHOLDS[parts["embedding"]]
+            | (_PAPER_THRESHOLDS if preset == "paper" else {})
+            | self.thresholds
+        )
+        return replace(self, preset=preset, thresholds=thresholds, **parts)
+
+
+_PARTS: dict[str, dict[str, Any]] = {
+    "classic": {
+        "features": "classic",
+        "reconstructor": "geometric",
+        "embedding": "classic",
+        "verification": "pose",
+    },
+    "paper": {
+        "features": "xfeat",
+        "reconstructor": "vggt",
+        "embedding": "encoder",
+        "verification": "homography",
+    },
+}
+_FEATURE_THRESHOLDS = {"classic": {}, "xfeat": {"keyframe_ratio": 0.4}}
+_EMBEDDING_THRESHOLDS = {
+    "classic": {"global_similarity": 0.0, "local_similarity": 0.0},
+    "dinov2": {"global_similarity": 0.6, "local_similarity": 0.75},
+    "encoder": {"global_similarity": 0.93, "local_similarity": 0.96},
+}
+_PAPER_THRESHOLDS = {"keyframe_parallax": 1.0, "min_motion": 0.125, "replace_ratio": 0.4}

@@ -1,0 +1,79 @@
+"""Reading, shrinking and following features, on a thread that runs ahead of the tracker."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import cv2
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.features.base import Features, Frame
+from ec3r_jax.slam.records import Capture
+from ec3r_jax.slam.stopwatch import Stopwatch
+
+WORKING_AREA = 640 * 480
+MIN_SIDE = 48
+AHEAD = 64
+DEPTH_PATIENCE = 10
+"""For this many frames after a depth map, a keyframe waits for the next one."""
+
+T = TypeVar("T")
+
+
+class Observed(NamedTuple):
+    capture: Capture
+    """At the working size."""
+    frame: Frame
+    original_size: tuple[int, int]
+    is_last: bool
+
+
+def working_size(width: int, height: int) -> tuple[int, int]:
+    if min(width, height) < MIN_SIDE:
+        raise Ec3rError(f"images of {width}x{height} are too small; a side needs {MIN_SIDE} pixels")
+    shrink = min(1.0, (WORKING_AREA / (width * height)) ** 0.5)
+    return round(width * shrink), round(height * shrink)
+
+
+def observe(
+    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch
+) -> Iterator[Observed]:
+    """Each capture with its features. Nothing flows back, so the thread changes no result."""
+    return _prefetched(_observed(captures, features, stopwatch))
+
+
+def _observed(
+    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch
+) -> Iterator[Observed]:
+    memory, original, since_depth = None, None, DEPTH_PATIENCE
+    for capture, following in itertools.pairwise(itertools.chain(captures, [None])):
+        assert capture is not None
+        image = capture.image
+        if image.ndim != 3 or image.shape[2] != 3 or image.dtype != "uint8":
+            raise Ec3rError(f"an image must be RGB uint8, not {image.dtype} of shape {image.shape}")
+        size = image.shape[1], image.shape[0]
+        original = original or size
+        if size != original:
+            raise Ec3rError(
+                f"the image at {capture.time} s is {size}, but the first was {original}"
+            )
+        with stopwatch("features"):
+            image = cv2.resize(image, working_size(*size), interpolation=cv2.INTER_AREA)
+            memory, frame = features.follow(memory, image)
+        since_depth = since_depth + 1 if capture.depth is None else 0
+        frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
+        yield Observed(replace(capture, image=image), frame, original, following is None)
+
+
+def _prefetched(items: Iterator[T]) -> Iterator[T]:
+    pool = ThreadPoolExecutor(1)
+    try:
+        pending = deque(pool.submit(next, items, None) for _ in range(AHEAD))
+        while (item := pending.popleft().result()) is not None:
+            pending.append(pool.submit(next, items, None))
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,75 @@
+"""From keyframes' tracks to the landmarks and observations of a bundle adjustment."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.solvers.tiling import Landmarks, Observations
+
+
+def observe(
+    name: Int[np.ndarray, " o"], frame: Int[np.ndarray, " o"], pixels: Float[np.ndarray, "o 2"]
+) -> tuple[Observations, Int[np.ndarray, " o"]]:
+    """One landmark for each `name` that two frames see, and which of the rows given were kept.
+
+    Observations come out by landmark, then by frame. The name -1 is no landmark.
+    """
+    rows = np.unique(name.astype(np.int64) * (frame.max(initial=0) + 1) + frame, return_index=True)[
+        1
+    ]
+    rows = rows[name[rows] >= 0]
+    _, landmark, counts = np.unique(name[rows], return_inverse=True, return_counts=True)
+    rows = rows[counts[landmark] > 1]
+    landmark = np.unique(name[rows], return_inverse=True)[1]
+    sweep, weight = np.zeros((len(rows), 2)), np.ones(len(rows))
+    return Observations(landmark, frame[rows], pixels[rows], sweep, weight), rows
+
+
+def first_rows(observations: Observations) -> Int[np.ndarray, " l"]:
+    """Each landmark's first observation, whose frame is its anchor."""
+    return np.unique(observations.landmark, return_index=True)[1]
+
+
+def triangulate_tracks(
+    world_from_camera: Float[np.ndarray, "n 4 4"],
+    camera: Camera,
+    observations: Observations,
+    usual_depth: Float[np.ndarray, " n"],
+) -> Landmarks:
+    """Landmarks along their anchors' rays. One that shows no parallax gets the usual depth."""
+    landmark, poses = observations.landmark, world_from_camera[observations.frame]
+    rays = np.einsum("oij,oj->oi", poses[:, :3, :3], camera.rays(observations.pixels))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    first = first_rows(observations)
+    anchor, origin, direction = observations.frame[first], poses[first, :3, 3], rays[first]
+    # The point is on a ray when offset + inverse range * slope = 0.
+    offset = np.cross(rays, direction[landmark]) * camera.focal
+    slope = np.cross(rays, origin[landmark] - poses[:, :3, 3]) * camera.focal
+    usual = 1 / usual_depth[anchor]
+    precision = np.bincount(landmark, np.sum(slope**2, 1), len(first)) + 4 / usual**2
+    pull = 4 / usual - np.bincount(landmark, np.sum(slope * offset, 1), len(first))
+    inverse_range = np.clip(pull / precision, 0.02 * usual, 10 * usual)
+    return Landmarks(origin, direction, inverse_range, np.maximum(usual, inverse_range), anchor)
+
+
+def depths(
+    landmarks: Landmarks, observations: Observations, camera_from_world: Float[np.ndarray, "n 4 4"]
+) -> tuple[Float[np.ndarray, " o"], Float[np.ndarray, " o"]]:
+    """The depth and confidence of each observation. A point past infinity is far and unsure."""
+    seen = landmarks.take(observations.landmark)
+    z = seen.seen_from(camera_from_world[observations.frame])[:, 2]
+    rho = np.maximum(seen.inverse_range, 1e-2 * seen.sigma)
+    return np.where(z > 0, z / rho, 0), np.where(z > 0, rho / seen.sigma * np.minimum(z, 1), 0)
+
+
+def usual_depths(
+    depth: Float[np.ndarray, "n k"], confidence: np.ndarray
+) -> Float[np.ndarray, " n"]:
+    """Each frame's median depth, of the measured points if it has any, or else all frames'."""
+
+    def median(values: np.ndarray, trust: np.ndarray, otherwise: float) -> float:
+        chosen = values[trust > 1] if np.any(trust > 1) else values[values > 0]
+        return float(np.median(chosen)) if len(chosen) else otherwise
+
+    overall = median(depth, confidence, 1.0)
+    return np.array([median(*row, overall) for row in zip(depth, confidence, strict=True)])

@@ -1,0 +1,76 @@
+"""The swappable parts of the pipeline, and how settings choose them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.features.base import Features
+from ec3r_jax.features.classic import Classic
+from ec3r_jax.features.places import hashed_place
+from ec3r_jax.settings import Settings
+from ec3r_jax.slam.keyframes import Keyframe
+from ec3r_jax.slam.reconstructors.base import Reconstructor
+from ec3r_jax.slam.reconstructors.depth import SensorDepth
+from ec3r_jax.slam.reconstructors.geometric import Geometric
+
+
+@dataclass(frozen=True)
+class Parts:
+    features: Features
+    reconstructor: Reconstructor
+    place: Callable[[Keyframe], np.ndarray]
+    """The unit vector by which an encoded keyframe's place is recognised."""
+
+
+def build_parts(
+    settings: Settings, features: Features | None, reconstructor: Reconstructor | None
+) -> Parts:
+    """Loads what resolved `settings` name, except for the parts that the caller brings."""
+    if settings.embedding == "encoder" and settings.reconstructor in ("geometric", "depth"):
+        raise Ec3rError(
+            f"the {settings.reconstructor} reconstructor has no encoder to recognise places with;"
+            " choose the embedding classic or dinov2"
+        )
+    features = features or _features(settings)
+    return Parts(features, reconstructor or _reconstructor(settings), _place(settings))
+
+
+# The networks are imported on demand: Flax and Orbax take seconds to load.
+def _features(settings: Settings) -> Features:
+    if settings.features == "xfeat":
+        from ec3r_jax.slam.xfeat import XFeatTracks
+
+        return XFeatTracks.load()
+    return Classic()
+
+
+def _reconstructor(settings: Settings) -> Reconstructor:
+    if settings.reconstructor == "vggt":
+        from ec3r_jax.slam.reconstructors.vggt import Vggt
+
+        return Vggt.load()
+    if settings.reconstructor == "fast3r":
+        from ec3r_jax.slam.reconstructors.fast3r import Fast3r
+
+        return Fast3r.load()
+    return SensorDepth() if settings.reconstructor == "depth" else Geometric()
+
+
+def _place(settings: Settings) -> Callable[[Keyframe], np.ndarray]:
+    if settings.embedding == "dinov2":
+        from ec3r_jax.networks import dinov2, weights
+
+        model = weights.load("dinov2-small")
+        return lambda keyframe: np.asarray(dinov2.place_vector(model, keyframe.image))
+    if settings.embedding == "encoder":
+        return lambda keyframe: _pooled(keyframe.embedding)
+    return lambda keyframe: hashed_place(keyframe.descriptors[keyframe.points.track >= 0])
+
+
+def _pooled(embedding: Any) -> np.ndarray:
+    tokens = np.asarray(embedding.tokens, np.float32)
+    mean = tokens.reshape(-1, tokens.shape[-1]).mean(0)
+    return mean / (np.linalg.norm(mean) + 1e-12)

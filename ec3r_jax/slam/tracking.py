@@ -1,0 +1,172 @@
+"""Section III-A: tracking on the local sparse map, keyframe selection and triangulation.
+
+The tracker works in the frame of its reference keyframe. So it needs no initialisation of its
+own, and whatever moves that keyframe in the world moves the tracker with it.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ec3r_jax.compilation import jit
+from ec3r_jax.features.base import Frame
+from ec3r_jax.geometry import rigid
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.geometry.pnp import pnp_ransac
+from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
+from ec3r_jax.settings import Params
+from ec3r_jax.solvers.kernels import cauchy
+from ec3r_jax.solvers.pose import Correspondences, refine_pose, reprojection
+
+KNOWN = 3.0
+"""The confidence from which a depth counts as measured."""
+
+
+class Status(enum.IntEnum):
+    TRACKED = 0
+    KEYFRAME = 1
+    """Tracked, and now the reference."""
+    RESTARTED = 2
+    """No pose was found, or this is the first frame. It is now the reference."""
+    LOST = 3
+    """No pose was found, and the frame has too few points to restart from."""
+
+
+class SparseMap(NamedTuple):
+    """A keyframe's points, slot by slot."""
+
+    camera: Camera
+    pixels: Float[Array, "k 2"]
+    track: Int[Array, " k"]
+    depth: Float[Array, " k"]
+    confidence: Float[Array, " k"]
+    """Depth over its standard deviation; 0 where there is no depth."""
+
+
+class Tracker(NamedTuple):
+    key: Array
+    reference: SparseMap
+    camera_from_reference: Float[Array, "4 4"]
+    velocity: Float[Array, "4 4"]
+    """The latest camera from the one before."""
+
+
+class Location(NamedTuple):
+    camera_from_reference: Float[Array, "4 4"]
+    inliers: Bool[Array, " k"]
+    inverse_depth: InverseDepth
+    """Of the reference's points, after triangulation with this view."""
+    parallax: Float[Array, ""]
+    motion: Float[Array, ""]
+
+
+class StepInfo(NamedTuple):
+    status: Int[Array, ""]
+    camera_from_reference: Float[Array, "4 4"]
+    """Relative to the reference as it was before this step."""
+    inliers: Int[Array, ""]
+    inlier_ratio: Float[Array, ""]
+
+
+@jit
+def track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, StepInfo]:
+    """Poses one frame, and makes it the reference if a keyframe is due."""
+    key, subkey = jax.random.split(tracker.key)
+    reference = tracker.reference
+    guess = rigid.compose(tracker.velocity, tracker.camera_from_reference)
+    shared = (frame.track == reference.track) & (frame.track >= 0)
+    found = locate(params, subkey, reference, frame.pixels, shared, guess)
+
+    inliers = found.inliers.sum()
+    ratio = inliers / jnp.maximum(jnp.sum(reference.track >= 0), 1)
+    posed = inliers >= params.min_inliers
+    due = (ratio < params.keyframe_ratio) | (found.parallax > params.keyframe_parallax)
+    urgent = (inliers < 4 * params.min_inliers) & (ratio < 0.8) | (ratio < 0.2)
+    promoted = due & frame.eligible & (found.motion > params.min_motion) | urgent
+    usable = jnp.sum(frame.track >= 0) >= 3 * params.min_inliers
+    status = jnp.where(
+        posed,
+        jnp.where(promoted, Status.KEYFRAME, Status.TRACKED),
+        jnp.where(usable, Status.RESTARTED, Status.LOST),
+    )
+
+    pose, identity = found.camera_from_reference, jnp.eye(4, dtype=guess.dtype)
+    velocity = rigid.compose(pose, rigid.inverse(tracker.camera_from_reference))
+    velocity = jnp.where(posed, velocity, identity)
+    moved = Tracker(key, reference, jnp.where(posed, pose, tracker.camera_from_reference), velocity)
+    inherited = _inherit(reference, frame, found._replace(inliers=found.inliers & posed))
+    renewed = Tracker(key, inherited, identity, velocity)
+    is_reference = (status == Status.KEYFRAME) | (status == Status.RESTARTED)
+    tracker = jax.tree.map(lambda new, old: jnp.where(is_reference, new, old), renewed, moved)
+    return tracker, StepInfo(status, pose, inliers, ratio)
+
+
+@jit
+def locate(
+    params: Params,
+    key: Array,
+    reference: SparseMap,
+    pixels: Float[Array, "k 2"],
+    valid: Bool[Array, " k"],
+    guess: Float[Array, "4 4"],
+) -> Location:
+    """Equation 1: the pose from which the reference's points appear at `pixels`."""
+    camera, prior = reference.camera, belief(reference)
+    rays, seen_rays = camera.rays(jnp.stack([reference.pixels, pixels]))
+    pairs = Correspondences(rays, prior, seen_rays, valid, camera.focal)
+    known = valid & (reference.confidence >= KNOWN)
+    sampled = jnp.where(known.sum() >= params.min_inliers, known, valid)
+    points = rays / prior.mean[:, None]
+    proposal = pnp_ransac(key, camera, points, pixels, sampled, params.inlier_pixels).model
+
+    def squared_error(pose: Array) -> Array:
+        return jnp.sum(reprojection(pose, pairs) ** 2, -1)
+
+    starts = jnp.stack([guess, proposal])
+    costs = jnp.sum(
+        valid[None] * cauchy(jax.vmap(squared_error)(starts), params.kernel_pixels)[0], 1
+    )
+    start = rigid.orthonormalised(jnp.where(costs[1] < costs[0], proposal, guess))
+    pose = refine_pose(start, pairs, params.kernel_pixels).value
+    inliers = valid & (squared_error(pose) < params.inlier_pixels**2)
+
+    turned = rigid.transform(pose, rays, 0.0)
+    still = jnp.stack([turned[:, :2] / jnp.maximum(turned[:, 2:], 1e-2), rays[:, :2]])
+    shifts = jnp.linalg.norm(still - seen_rays[None, :, :2], axis=-1)
+    parallax, motion = jax.vmap(typical, (0, None))(shifts, inliers)
+    posterior = triangulate(pose, rays, seen_rays, prior, 1 / camera.focal)
+    return Location(pose, inliers, posterior, parallax, motion)
+
+
+def typical(values: Float[Array, " k"], valid: Bool[Array, " k"]) -> Float[Array, ""]:
+    """A robust average of positive values, cheaper than a median: 1 if none is valid."""
+    logs = jnp.log(jnp.where(valid, jnp.maximum(values, 1e-6), 1.0))
+    centre = jnp.sum(logs) / jnp.maximum(valid.sum(), 1)
+    weights = valid / (0.1 + jnp.abs(logs - centre))
+    return jnp.exp(jnp.sum(weights * logs) / jnp.maximum(weights.sum(), 1e-6))
+
+
+def belief(points: SparseMap) -> InverseDepth:
+    """A point without a depth is taken to be about as far as the others, give or take 100%."""
+    measured = points.confidence > 1
+    rho = 1 / jnp.where(points.depth > 0, points.depth, 1.0)
+    usual = typical(rho, jnp.where(measured.any(), measured, points.depth > 0))
+    relative = jnp.hypot(1 / jnp.maximum(points.confidence, 1), 0.01)
+    mean = jnp.where(measured, rho, usual)
+    return InverseDepth(mean, mean * relative)
+
+
+def _inherit(reference: SparseMap, frame: Frame, found: Location) -> SparseMap:
+    """The new keyframe's sparse map: the triangulated inliers, and its other points without depth."""
+    rho, sigma = found.inverse_depth
+    rays = reference.camera.rays(reference.pixels)
+    z = rigid.transform(found.camera_from_reference, rays, rho)[:, 2]
+    kept = found.inliers & (rho > 0) & (z > 0)
+    depth = jnp.where(kept, z / jnp.where(kept, rho, 1.0), 0.0)
+    confidence = jnp.where(kept, rho / sigma * jnp.minimum(z, 1), 0.0)
+    return SparseMap(
+        reference.camera, jnp.asarray(frame.pixels), jnp.asarray(frame.track), depth, confidence
+    )

@@ -1,0 +1,66 @@
+"""Geometric verification of a pair of keyframes, for loops and relocalisation alike."""
+
+from typing import Literal
+
+import jax
+import numpy as np
+
+from ec3r_jax.compilation import jit
+from ec3r_jax.features.base import coherent
+from ec3r_jax.geometry.matching import mutual_nearest
+from ec3r_jax.geometry.two_view import homography_ransac
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.keyframes import Keyframe, Link, Store, scaling
+from ec3r_jax.slam.landmarks import usual_depths
+from ec3r_jax.slam.tracking import KNOWN, locate
+
+Model = Literal["pose", "homography"]
+
+_mutual_nearest, _homography_ransac = jit(mutual_nearest), jit(homography_ransac)
+
+
+def verify(
+    params: Params, key: jax.Array, store: Store, keyframe: int, earlier: int, model: Model
+) -> Link | None:
+    """The link between two keyframes, if enough of their matches fit `model`.
+
+    The homography is the paper's test. It refuses true loops that have parallax.
+    """
+    new, old = store[keyframe], store[earlier]
+    sides = [(k.descriptors.astype(np.float32), k.points.track >= 0) for k in (old, new)]
+    nearest, _, matched = jax.device_get(_mutual_nearest(*sides[0], *sides[1]))
+    pixels = new.points.pixels[nearest]
+    matched = matched.copy()
+    matched[matched] = coherent(old.points.pixels[matched], pixels[matched])
+    if matched.sum() < params.loop_inliers:
+        return None
+    found = locate(params, key, old.points, pixels, matched, np.eye(4, dtype=np.float32))
+    inliers = supporters = np.asarray(found.inliers)
+    if model == "homography":
+        camera = old.points.camera
+        rays, limit = map(camera.rays, (old.points.pixels, pixels)), params.inlier_pixels
+        supporters = np.asarray(
+            _homography_ransac(key, *rays, matched, limit / camera.focal).inliers
+        )
+    ratio = supporters.sum() / matched.sum()
+    if inliers.sum() < params.loop_inliers or ratio <= params.loop_ratio:
+        return None
+    pose = np.asarray(found.camera_from_reference, np.float64)
+    slots, earlier_slots = nearest[inliers], np.flatnonzero(inliers)
+    scale = _relative_scale(new, old, slots, earlier_slots, pose)
+    return Link(keyframe, earlier, slots, earlier_slots, scaling(scale) @ pose, float(ratio))
+
+
+def _relative_scale(
+    new: Keyframe, old: Keyframe, slots: np.ndarray, earlier_slots: np.ndarray, pose: np.ndarray
+) -> float:
+    """The new keyframe's unit of depth over the old one's."""
+    camera, pixels, _, depth, confidence = old.points
+    z = (camera.rays(pixels) * depth[:, None] @ pose[2, :3] + pose[2, 3])[earlier_slots]
+    both = (np.minimum(confidence[earlier_slots], new.points.confidence[slots]) >= KNOWN) & (z > 0)
+    if both.sum() >= 8:
+        return float(np.median(new.points.depth[slots[both]] / z[both]))
+    ours, theirs = (
+        usual_depths(p.depth[None], p.confidence[None]) for p in (new.points, old.points)
+    )
+    return float(ours[0] / theirs[0])
