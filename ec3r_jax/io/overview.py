@@ -12,7 +12,7 @@ from ec3r_jax.slam.records import Cloud, Result
 
 _WIDTH, _HEIGHT, _BANNER, _SIDE = 1500, 900, 40, 540
 _MAX_POINTS = 600_000
-_BACKGROUND = (24, 26, 32)
+_BACKGROUND = (28, 40, 66)
 _PATH, _KEYFRAME, _START = "#ff4d4d", "#4dc3ff", "#5cff7a"
 
 

@@ -1,0 +1,7 @@
+"""Dense mapping: depth maps for posed keyframes, and one cloud from them."""
+
+from ec3r_jax.slam.dense.fusion import fuse
+from ec3r_jax.slam.dense.stereo import complete_depth
+from ec3r_jax.slam.dense.view import View
+
+__all__ = ["View", "complete_depth", "fuse"]

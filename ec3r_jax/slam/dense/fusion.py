@@ -1,0 +1,195 @@
+"""Depth maps to one cloud: each point is checked against other views, then kept in one of them."""
+
+from collections.abc import Sequence
+
+import cv2
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ec3r_jax.slam.dense.grid import (
+    Others,
+    Warp,
+    for_each_view,
+    gather_others,
+    grid_image,
+    grid_shape,
+    make_lenses,
+    read,
+    staged,
+    warp,
+)
+from ec3r_jax.slam.dense.neighbours import Overlap, choose, find_overlaps
+from ec3r_jax.slam.dense.view import View
+from ec3r_jax.slam.records import Cloud
+
+WITNESSES = 10
+CONFIRMATIONS = 2
+VOTES_PER_OBJECTION = 1.5
+TOLERANCE = 0.01
+"""The least relative difference in depth that counts as disagreement."""
+SAME_SURFACE = 0.05
+"""The relative difference in depth beyond which two points lie on different surfaces."""
+NOISE_FACTOR = 1.2
+SLOPE_FACTOR = 0.25
+MIN_CONFIDENCE = 20.0
+DEFAULT_CONFIDENCE = 100.0
+_TIE_BREAK = 1e-4
+
+Map = Float[Array, "h w"]
+
+
+def fuse(views: Sequence[View]) -> Cloud:
+    """The coloured cloud, in the world frame, of the views that have depth."""
+    views = [view for view in views if view.depth is not None]
+    points, colours = [np.empty((0, 3), np.float32)], [np.empty((0, 3), np.uint8)]
+    if not views:
+        return Cloud(points[0], colours[0])
+    shape = grid_shape(views[0])
+    lenses = make_lenses(views, shape)
+    maps = [_resample(view, shape) for view in views]
+    samples = (_lift(lenses[i].rays, maps[i][0], step=4) for i in range(len(views)))
+    groups = {
+        i: gather_others(views, lenses, i, _witnesses(overlap), WITNESSES)
+        for i, overlap in find_overlaps(
+            views, lenses, {i: s for i, s in enumerate(samples) if len(s)}
+        )
+    }
+
+    def check(i: int) -> np.ndarray:
+        if i not in groups:
+            return np.zeros(shape, np.float32)
+        slots, others = groups[i]
+        theirs = np.stack([maps[j] for j in slots])
+        return np.asarray(cross_check(maps[i], lenses[i].rays, theirs, others))
+
+    checked = for_each_view(check, range(len(views)))
+    for i, (slots, others) in groups.items():
+        theirs, later = np.stack([checked[j] for j in slots]), np.array(slots, np.float32) - i
+        inverse = np.asarray(keep_nearest(checked[i], lenses[i].rays, theirs, others, later))
+        pose = np.asarray(views[i].world_from_camera, np.float32)
+        points.append(_lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3])
+        colours.append(grid_image(views[i], shape)[inverse > 0])
+    return Cloud(np.concatenate(points), np.concatenate(colours))
+
+
+@jax.jit
+def cross_check(
+    own: Float[Array, "2 h w"],
+    rays: Float[Array, "2 h w"],
+    theirs: Float[Array, "n 2 h w"],
+    others: Others,
+) -> Map:
+    """Inverse depth, averaged with the views that confirm it, and 0 where too few do.
+
+    `own` and `theirs` hold inverse depth and confidence. A view objects to a point if it sees
+    through it to a surface behind.
+    """
+    inverse, confidence = own
+
+    def look(maps: Array, other: Others) -> tuple[Map, Map]:
+        at = warp(other, rays, inverse, inverse.shape)
+        return _difference(maps[0], at, inverse), _nearest(maps[1], at)
+
+    errors, confidences = jax.lax.map(
+        lambda pair: staged(pair[1].limit > 0, lambda: look(*pair)), (theirs, others)
+    )
+    tolerance = _tolerance(inverse, errors)
+
+    def vote(tally: list[Map], witness: tuple[Map, Map]) -> tuple[list[Map], None]:
+        error, trust = witness
+        agrees, objects = jnp.abs(error) < tolerance, (trust > 0) & (error < -SAME_SURFACE)
+        weights = [jnp.where(agrees, value, 0) for value in (trust**2, trust**2 * error)]
+        counts = [flag.astype(jnp.float32) for flag in (trust >= 0, agrees, objects)]
+        return [a + b for a, b in zip(tally, counts + weights, strict=True)], None
+
+    tally, _ = jax.lax.scan(vote, [jnp.zeros_like(inverse)] * 5, (errors, confidences))
+    seen, votes, objections, weight, shift = tally
+    weight += confidence**2
+    kept = (
+        (votes >= jnp.minimum(seen, CONFIRMATIONS))
+        & (votes >= VOTES_PER_OBJECTION * objections)
+        & (weight > MIN_CONFIDENCE**2)
+    )
+    return jnp.where(kept, inverse * (1 + shift / jnp.maximum(weight, 1)), 0)
+
+
+@jax.jit
+def keep_nearest(
+    inverse: Map,
+    rays: Float[Array, "2 h w"],
+    theirs: Float[Array, "n h w"],
+    others: Others,
+    later: Float[Array, " n"],
+) -> Map:
+    """Inverse depth, with 0 where a nearer camera holds the same surface in more detail.
+
+    `later` is each other view's index less this one's. The earlier view wins a tie.
+    """
+
+    def yield_to(own: Map, witness: tuple[Map, Others, Array]) -> tuple[Map, None]:
+        their_inverse, other, offset = witness
+        at = warp(other, rays, inverse, inverse.shape)
+        same = jnp.abs(_difference(their_inverse, at, inverse)) < SAME_SURFACE
+        return jnp.where(same & (at.depth_ratio < jnp.exp(-_TIE_BREAK * offset)), 0, own), None
+
+    return jax.lax.scan(yield_to, inverse, (theirs, others, later))[0]
+
+
+def _nearest(image: Map, at: Warp) -> Map:
+    return jnp.where(at.inside, read(image, jnp.floor(at.x + 0.5), jnp.floor(at.y + 0.5)), jnp.nan)
+
+
+def _difference(their_inverse: Map, at: Warp, inverse: Map) -> Map:
+    """Relative, and negative where their surface is behind the point. NaN outside their view."""
+    return (
+        _nearest(their_inverse, at) * at.depth_ratio / jnp.where(inverse > 0, inverse, jnp.nan) - 1
+    )
+
+
+def _tolerance(inverse: Map, errors: Float[Array, "n h w"]) -> Map:
+    """Wider for maps that are noisy throughout, and on surfaces seen at a grazing angle."""
+    sizes = jnp.abs(errors[:, ::4, ::4])
+    close = sizes < 2 * SAME_SURFACE
+    logs = jnp.where(close, jnp.log(sizes + 1e-4), 0).sum()
+    usual = jnp.exp(logs / jnp.maximum(close.sum(), 1).astype(jnp.float32))
+    # The lesser of the two one-sided differences ignores the edges of objects.
+    p = jnp.pad(inverse, 2, "edge")
+    across = jnp.minimum(jnp.abs(p[2:-2, 4:] - inverse), jnp.abs(p[2:-2, :-4] - inverse))
+    down = jnp.minimum(jnp.abs(p[4:, 2:-2] - inverse), jnp.abs(p[:-4, 2:-2] - inverse))
+    slope = (across + down) / jnp.where(inverse > 0, inverse, 1)
+    return jnp.minimum(
+        jnp.maximum(TOLERANCE, NOISE_FACTOR * usual) + SLOPE_FACTOR * slope, SAME_SURFACE
+    )
+
+
+def _witnesses(overlap: Overlap) -> list[int]:
+    """Views that see the same points, best from a little way off, where errors differ."""
+    likeness = np.exp(-((overlap.parallax / 0.7) ** 2) - (overlap.zoom / 0.7) ** 2)
+    independence = np.clip(overlap.parallax / 0.05, 0.2, 1)
+    return choose(overlap.candidates, overlap.visible * likeness * independence, WITNESSES)
+
+
+def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
+    """Inverse depth and confidence on the grid, never interpolated across an edge or a hole."""
+    depth = np.asarray(view.depth, np.float32)
+    confidence = np.asarray(DEFAULT_CONFIDENCE if view.confidence is None else view.confidence)
+    known = (depth > 0) & np.isfinite(depth) & (confidence > 0)
+    inverse = 1 / np.where(known, depth, np.nan)
+    confidence = np.where(known, np.minimum(confidence, 1e4), 0).astype(np.float32)
+    smooth = cv2.resize(inverse, shape[::-1], interpolation=cv2.INTER_LINEAR)
+    nearest, confidence = (
+        cv2.resize(values, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+        for values in (np.nan_to_num(inverse), confidence)
+    )
+    return np.stack(
+        [np.where(np.abs(smooth - nearest) < 0.02 * nearest, smooth, nearest), confidence]
+    )
+
+
+def _lift(rays: np.ndarray, inverse: np.ndarray, step: int = 1) -> Float[np.ndarray, "n 3"]:
+    """The points of every `step`-th row and column that have a depth, in the camera's frame."""
+    (x, y), inverse = rays[:, ::step, ::step], inverse[::step, ::step]
+    known = inverse > 0
+    return np.stack([x[known], y[known], np.ones_like(x[known])], 1) / inverse[known, None]

@@ -1,0 +1,69 @@
+"""Which views see the same surfaces, judged from a sample of each view's points."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from ec3r_jax.slam.dense.grid import Lens
+from ec3r_jax.slam.dense.view import View
+
+NEAR_IN_TIME = 8
+NEAR_IN_SPACE = 32
+MAX_SAMPLES = 200
+
+
+class Overlap(NamedTuple):
+    """How each of a bounded number of candidate views sees a reference's points."""
+
+    candidates: Int[np.ndarray, " c"]
+    visible: Bool[np.ndarray, "c k"]
+    parallax: Float[np.ndarray, "c k"]
+    """The angle between the two rays at the point, in radians."""
+    zoom: Float[np.ndarray, "c k"]
+    """The absolute logarithm of the ratio of the two distances."""
+
+
+def find_overlaps(
+    views: list[View], lenses: list[Lens], points: dict[int, Float[np.ndarray, "k 3"]]
+) -> Iterator[tuple[int, Overlap]]:
+    """For each view in `points`, which are in its camera's frame, against the nearby views."""
+    if not points:
+        return
+    poses = np.array([view.world_from_camera for view in views], float)
+    centres, axes = poses[:, :3, 3], poses[:, :3, 2]
+    reach = np.median([np.median(local[:, 2]) for local in points.values()])
+    # Views are near when they stand close together and look at the same place.
+    places = np.hstack([centres, centres + reach * axes])
+    tree = KDTree(places)
+    low = np.array([lens.rays.min((1, 2)) for lens in lenses])
+    high = np.array([lens.rays.max((1, 2)) for lens in lenses])
+    for i, local in points.items():
+        in_space = np.atleast_1d(tree.query(places[i], min(NEAR_IN_SPACE, len(views)))[1])
+        in_time = np.arange(max(i - NEAR_IN_TIME, 0), min(i + NEAR_IN_TIME + 1, len(views)))
+        others = np.setdiff1d(np.union1d(in_space, in_time), i)
+        own = local[:: len(local) // MAX_SAMPLES + 1] @ poses[i, :3, :3].T
+        theirs = own + centres[i] - centres[others, None]
+        xy, z = np.split(theirs @ poses[others, :3, :3], [2], -1)
+        visible = ((xy > z * low[others, None]) & (xy < z * high[others, None])).all(-1)
+        parallax = np.arctan2(
+            np.linalg.norm(np.cross(own, theirs), axis=-1), (own * theirs).sum(-1)
+        )
+        ratio = np.linalg.norm(theirs, axis=-1) / np.linalg.norm(own, axis=-1)
+        yield i, Overlap(others, visible, parallax, np.abs(np.log(ratio + 1e-9)))
+
+
+def choose(candidates: np.ndarray, merit: Float[np.ndarray, "c k"], count: int) -> list[int]:
+    """Up to `count` candidates, greedily, favouring the points that earlier picks serve badly."""
+    merit, served, chosen = merit.copy(), np.zeros(merit.shape[1]), []
+    for _ in range(min(count, len(candidates))):
+        gain = (merit / (0.5 + served)).mean(1)
+        best = gain.argmax()
+        if gain[best] < 0.005:
+            break
+        chosen.append(int(candidates[best]))
+        served += merit[best]
+        merit[best] = 0
+    return chosen
