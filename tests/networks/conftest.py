@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from networks.synthetic import write_checkpoint
 
@@ -25,6 +26,14 @@ def need():
             unavailable(f"{name} is not installed")
 
     return module
+
+
+@pytest.fixture
+def quick_compiles():
+    """For tiny inputs, where optimising a program takes far longer than running it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,8 @@ from ec3r_jax.slam.reconstructors.fast3r import Fast3r
 from ec3r_jax.slam.reconstructors.vggt import Vggt
 from ec3r_jax.slam.records import Capture
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 WIDTH, HEIGHT, KEYPOINTS = 120, 160, 6
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import http.client
-import os
 import urllib.request
 from pathlib import Path
 
@@ -113,10 +112,9 @@ def _from_url(source: Source, scratch: Path, console: Console) -> Path:
 def _from_hub(source: Source) -> Path:
     from huggingface_hub import errors, hf_hub_download
 
-    endpoint = os.environ.get("HF_ENDPOINT")
     try:
         paths = [
-            hf_hub_download(source.repository, filename, endpoint=endpoint)
+            hf_hub_download(source.repository, filename)
             for filename in (*source.companions, source.filename)
         ]
     except errors.GatedRepoError as error:
@@ -125,5 +123,6 @@ def _from_hub(source: Source) -> Path:
             f"{source.repository}, then set HF_TOKEN or run `hf auth login`"
         ) from error
     except Exception as error:  # The client's transport errors share no base class.
-        raise Ec3rError(str(error).strip().partition("\n")[0] or repr(error)) from error
+        cause = error.__cause__ if isinstance(error, errors.LocalEntryNotFoundError) else None
+        raise Ec3rError(str(cause or error).strip().partition("\n")[0] or repr(error)) from error
     return Path(paths[-1])

@@ -122,7 +122,7 @@ def to_submap(
     thinned = np.s_[:, STRIDE // 2 :: STRIDE, STRIDE // 2 :: STRIDE]
     few_points = points[thinned].reshape(views, -1, 3)
     few_confidences = raw_confidence[thinned].reshape(views, -1)
-    grid = np.indices((height, width), np.float32)[thinned][::-1].reshape(2, -1).T
+    grid = jnp.indices((height, width), points.dtype)[thinned][::-1].reshape(2, -1).T
     network_size = jnp.array([width, height], points.dtype)
     factors = image_size / network_size[None]
     few_pixels = jax.vmap(frames.rescale_pixels, (None, 0))(grid, factors)
