@@ -8,7 +8,8 @@ import numpy as np
 
 from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, fill_slots
 
-WINDOW = (15, 15)
+WINDOW = (16, 16)
+"""A multiple of 8 is all in vector instructions, and twice as fast as 15."""
 LEVELS = 3
 ROUND_TRIP_PIXELS = 0.7
 BORDER = 4

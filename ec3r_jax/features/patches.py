@@ -68,7 +68,7 @@ def align(
             contrast = np.sqrt(np.einsum("np,np->n", centred, centred)) + 1e-3
             shift = products[:, :2] / np.maximum(products[:, 2], 0.5 * contrast)[:, None]
             pixels = pixels - np.einsum("nij,nj->ni", warp, shift.clip(-2, 2))
-    correlation = products[:, 2] / contrast
+    correlation = np.minimum(products[:, 2] / contrast, 1)
     unsettled = np.sum(shift**2, 1)
     return Alignment(pixels, correlation, (1 - correlation) * wanted.looseness + unsettled)
 
