@@ -1,1 +1,52 @@
-"""Dense monocular SLAM for uncalibrated video, as pure JAX functions."""
+"""Dense monocular SLAM for uncalibrated video, as pure JAX functions.
+
+The names below are the public interface. Each is imported on first use, so that importing the
+package does not import JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ec3r_jax.errors import Ec3rError as Ec3rError
+    from ec3r_jax.features.base import Frame as Frame
+    from ec3r_jax.geometry.sim3 import Sim3 as Sim3
+    from ec3r_jax.io.sequence import open_sequence as open_sequence
+    from ec3r_jax.settings import Params as Params
+    from ec3r_jax.settings import Settings as Settings
+    from ec3r_jax.slam.frontend import follow as follow
+    from ec3r_jax.slam.pipeline import run as run
+    from ec3r_jax.slam.records import Capture as Capture
+    from ec3r_jax.slam.state import initial_state as initial_state
+    from ec3r_jax.slam.state import loop_update as loop_update
+    from ec3r_jax.slam.state import map_update as map_update
+    from ec3r_jax.slam.state import step as step
+    from ec3r_jax.slam.tracking import Status as Status
+
+_HOMES = {
+    "Capture": "slam.records",
+    "Ec3rError": "errors",
+    "Frame": "features.base",
+    "Params": "settings",
+    "Settings": "settings",
+    "Sim3": "geometry.sim3",
+    "Status": "slam.tracking",
+    "follow": "slam.frontend",
+    "initial_state": "slam.state",
+    "loop_update": "slam.state",
+    "map_update": "slam.state",
+    "open_sequence": "io.sequence",
+    "run": "slam.pipeline",
+    "step": "slam.state",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

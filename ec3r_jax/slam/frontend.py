@@ -11,6 +11,8 @@ import cv2
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features, Frame
+from ec3r_jax.features.classic import Classic
+from ec3r_jax.slam.keyframes import stacked
 from ec3r_jax.slam.records import Capture
 from ec3r_jax.slam.stopwatch import Stopwatch
 
@@ -36,6 +38,15 @@ def working_size(width: int, height: int) -> tuple[int, int]:
         raise Ec3rError(f"images of {width}x{height} are too small; a side needs {MIN_SIDE} pixels")
     shrink = min(1.0, (WORKING_AREA / (width * height)) ** 0.5)
     return round(width * shrink), round(height * shrink)
+
+
+def follow(captures: Iterable[Capture], features: Features | None = None) -> Frame:
+    """The frames that `step` takes, stacked on a first axis for `jax.lax.scan`.
+
+    Their pixels are those of the working image. The default features are the classic ones.
+    """
+    frames = [seen.frame for seen in observe(captures, features or Classic(), Stopwatch())]
+    return stacked(frames)
 
 
 def observe(

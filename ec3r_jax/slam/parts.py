@@ -41,9 +41,10 @@ def build_parts(
 # The networks are imported on demand: Flax and Orbax take seconds to load.
 def _features(settings: Settings) -> Features:
     if settings.features == "xfeat":
-        from ec3r_jax.slam.xfeat import XFeatTracks
+        from ec3r_jax.features.xfeat import XFeatTracks
+        from ec3r_jax.networks import weights
 
-        return XFeatTracks.load()
+        return XFeatTracks(weights.load("xfeat"))
     return Classic()
 
 

@@ -50,8 +50,7 @@ def run(
     first = next(stream, None)
     if first is None or first.is_last:
         raise Ec3rError("a run needs at least two images")
-    height, width = first.capture.image.shape[:2]
-    state = initial_state(width, height, settings.seed, len(first.frame.track))
+    state = initial_state(*first.original_size, settings.seed, len(first.frame.track))
     calibration = Calibration(jax.device_get(state.tracker.reference.camera))
     mapper, history = Mapper(params, settings, parts, calibration, stopwatch), History()
     for observed in itertools.chain([first], stream):

@@ -11,6 +11,7 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import SLOTS, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.frontend import working_size
 from ec3r_jax.slam.graph import Constraint, Graph, LoopInfo, add_node, close_loop, empty_graph
 from ec3r_jax.slam.registration import Frames, Registration, register
 from ec3r_jax.slam.tracking import SparseMap, StepInfo, Tracker, track
@@ -47,6 +48,7 @@ class MapInfo(NamedTuple):
 
 def initial_state(width: int, height: int, seed: int = 0, slots: int = SLOTS) -> State:
     """The state before the first frame, for frames of `slots` points in images of this size."""
+    width, height = working_size(width, height)
     camera = Camera.centred(FOCAL_GUESS * max(width, height), width, height)
     zeros, identity = np.zeros(slots, np.float32), np.eye(4, dtype=np.float32)
     pixels, tracks = np.zeros((slots, 2), np.float32), np.full(slots, -1, np.int32)
