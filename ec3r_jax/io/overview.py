@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from ec3r_jax.slam.records import Cloud, Result
 
 _WIDTH, _HEIGHT, _BANNER, _SIDE = 1500, 900, 40, 540
-_MAX_POINTS = 600_000
+_MAX_POINTS = 1_000_000
 _BACKGROUND = (28, 40, 66)
 _PATH, _KEYFRAME, _START = "#ff4d4d", "#4dc3ff", "#5cff7a"
 
@@ -38,7 +39,9 @@ def draw_overview(result: Result) -> bytes:
     poses = result.world_from_camera[posed].astype(float)
     keyframes = poses[result.is_keyframe[posed]]
     step = len(result.clouds[0].points) // _MAX_POINTS + 1
-    cloud = Cloud(result.clouds[0].points[::step].astype(float), result.clouds[0].colours[::step])
+    cloud = Cloud(
+        result.clouds[0].points[::step].astype(float), _brightened(result.clouds[0].colours[::step])
+    )
     centres = poses[:, :3, 3]
     right, down, forward = _level_axes(poses)
     reach = _reach(cloud.points, centres)
@@ -82,6 +85,13 @@ def _summary(result: Result) -> str:
     return "   ·   ".join(parts)
 
 
+def _brightened(colours: np.ndarray) -> np.ndarray:
+    """Lifts a dark scene until its median is mid-grey."""
+    median = np.median(colours[::50]) if len(colours) else 128
+    gamma = np.log(0.45) / np.log(np.clip(median / 255, 0.2, 0.45))
+    return np.round(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8)[colours]
+
+
 def _level_axes(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Right, down and forward. People seldom roll a camera, so down is normal to its x axes."""
     x, y, z = (poses[:, :3, i] for i in range(3))
@@ -123,7 +133,7 @@ def _framed(
 
 
 def _splat(eye: _Eye, cloud: Cloud, size: tuple[int, int]) -> UInt8[np.ndarray, "h w 3"]:
-    """Draws each point as a 2x2 square, the nearest on top."""
+    """Draws each point as a 2x2 square, the nearest on top, and closes the small gaps."""
     width, height = size
     pixels, depth = eye.project(cloud.points)
     inside = ((pixels >= 0) & (pixels < (width - 1, height - 1))).all(1)
@@ -132,8 +142,11 @@ def _splat(eye: _Eye, cloud: Cloud, size: tuple[int, int]) -> UInt8[np.ndarray, 
     nearest = np.full(width * height, len(order))
     for offset in (0, 1, width, width + 1):
         np.minimum.at(nearest, cells + offset, np.arange(len(order)))
-    colours = np.concatenate([cloud.colours[order], np.array([_BACKGROUND], np.uint8)])
-    return colours[nearest].reshape(height, width, 3)
+    ranks = nearest.reshape(height, width)
+    drawn = ranks < len(order)
+    gaps = ndimage.binary_closing(drawn, np.ones((5, 5))) & ~drawn
+    ranks = np.where(gaps, ndimage.minimum_filter(ranks, 5), ranks)
+    return np.concatenate([cloud.colours[order], np.array([_BACKGROUND], np.uint8)])[ranks]
 
 
 def _panel(figure: Figure, corner: tuple[int, int], image: np.ndarray, title: str) -> Axes:

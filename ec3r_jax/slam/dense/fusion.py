@@ -26,15 +26,19 @@ from ec3r_jax.slam.records import Cloud
 
 WITNESSES = 10
 CONFIRMATIONS = 2
-VOTES_PER_OBJECTION = 1.5
+VOTES_PER_OBJECTION = 2
 TOLERANCE = 0.01
-"""The least relative difference in depth that counts as disagreement."""
+"""Depths within this relative difference always agree."""
 SAME_SURFACE = 0.05
 """The relative difference in depth beyond which two points lie on different surfaces."""
 NOISE_FACTOR = 1.2
+"""Widens the tolerance for two maps that differ throughout."""
 SLOPE_FACTOR = 0.25
-MIN_CONFIDENCE = 20.0
+"""Widens it on surfaces seen at a grazing angle."""
+MIN_CONFIDENCE = (8.0, 30.0)
+"""Bounds on the confidence that a fused point needs, which follows that of the maps."""
 DEFAULT_CONFIDENCE = 100.0
+"""For a depth map that comes without one."""
 _TIE_BREAK = 1e-4
 
 Map = Float[Array, "h w"]
@@ -56,13 +60,14 @@ def fuse(views: Sequence[View]) -> Cloud:
             views, lenses, {i: s for i, s in enumerate(samples) if len(s)}
         )
     }
+    needed = _needed_confidence(maps)
 
     def check(i: int) -> np.ndarray:
         if i not in groups:
             return np.zeros(shape, np.float32)
         slots, others = groups[i]
         theirs = np.stack([maps[j] for j in slots])
-        return np.asarray(cross_check(maps[i], lenses[i].rays, theirs, others))
+        return np.asarray(cross_check(maps[i], lenses[i].rays, theirs, others, needed))
 
     checked = for_each_view(check, range(len(views)))
     for i, (slots, others) in groups.items():
@@ -80,37 +85,38 @@ def cross_check(
     rays: Float[Array, "2 h w"],
     theirs: Float[Array, "n 2 h w"],
     others: Others,
+    needed: Float[Array, ""],
 ) -> Map:
     """Inverse depth, averaged with the views that confirm it, and 0 where too few do.
 
     `own` and `theirs` hold inverse depth and confidence. A view objects to a point if it sees
-    through it to a surface behind.
+    through it to a surface behind. The confidences, added in squares, must reach `needed`.
     """
     inverse, confidence = own
+    slope = _slope(inverse)
 
     def look(maps: Array, other: Others) -> tuple[Map, Map]:
         at = warp(other, rays, inverse, inverse.shape)
         return _difference(maps[0], at, inverse), _nearest(maps[1], at)
 
-    errors, confidences = jax.lax.map(
-        lambda pair: staged(pair[1].limit > 0, lambda: look(*pair)), (theirs, others)
-    )
-    tolerance = _tolerance(inverse, errors)
-
-    def vote(tally: list[Map], witness: tuple[Map, Map]) -> tuple[list[Map], None]:
-        error, trust = witness
-        agrees, objects = jnp.abs(error) < tolerance, (trust > 0) & (error < -SAME_SURFACE)
+    def vote(tally: list[Map], witness: tuple[Array, Others]) -> tuple[list[Map], None]:
+        error, trust = staged(witness[1].limit > 0, lambda: look(*witness))
+        tolerance = (
+            jnp.maximum(TOLERANCE, NOISE_FACTOR * _usual_error(error)) + SLOPE_FACTOR * slope
+        )
+        agrees = jnp.abs(error) < jnp.minimum(tolerance, SAME_SURFACE)
+        objects = (trust > 0) & (error < -SAME_SURFACE)
         weights = [jnp.where(agrees, value, 0) for value in (trust**2, trust**2 * error)]
         counts = [flag.astype(jnp.float32) for flag in (trust >= 0, agrees, objects)]
         return [a + b for a, b in zip(tally, counts + weights, strict=True)], None
 
-    tally, _ = jax.lax.scan(vote, [jnp.zeros_like(inverse)] * 5, (errors, confidences))
+    tally, _ = jax.lax.scan(vote, [jnp.zeros_like(inverse)] * 5, (theirs, others))
     seen, votes, objections, weight, shift = tally
     weight += confidence**2
     kept = (
         (votes >= jnp.minimum(seen, CONFIRMATIONS))
         & (votes >= VOTES_PER_OBJECTION * objections)
-        & (weight > MIN_CONFIDENCE**2)
+        & (weight >= needed**2)
     )
     return jnp.where(kept, inverse * (1 + shift / jnp.maximum(weight, 1)), 0)
 
@@ -148,20 +154,27 @@ def _difference(their_inverse: Map, at: Warp, inverse: Map) -> Map:
     )
 
 
-def _tolerance(inverse: Map, errors: Float[Array, "n h w"]) -> Map:
-    """Wider for maps that are noisy throughout, and on surfaces seen at a grazing angle."""
-    sizes = jnp.abs(errors[:, ::4, ::4])
+def _usual_error(error: Map) -> Float[Array, ""]:
+    """The geometric mean of the differences between two maps, where they show the same surface."""
+    sizes = jnp.abs(error[::4, ::4])
     close = sizes < 2 * SAME_SURFACE
     logs = jnp.where(close, jnp.log(sizes + 1e-4), 0).sum()
-    usual = jnp.exp(logs / jnp.maximum(close.sum(), 1).astype(jnp.float32))
-    # The lesser of the two one-sided differences ignores the edges of objects.
+    return jnp.exp(logs / jnp.maximum(close.sum(), 1).astype(jnp.float32))
+
+
+def _slope(inverse: Map) -> Map:
+    """The relative change over two pixels. Taking the lesser side ignores the edges of objects."""
     p = jnp.pad(inverse, 2, "edge")
     across = jnp.minimum(jnp.abs(p[2:-2, 4:] - inverse), jnp.abs(p[2:-2, :-4] - inverse))
     down = jnp.minimum(jnp.abs(p[4:, 2:-2] - inverse), jnp.abs(p[:-4, 2:-2] - inverse))
-    slope = (across + down) / jnp.where(inverse > 0, inverse, 1)
-    return jnp.minimum(
-        jnp.maximum(TOLERANCE, NOISE_FACTOR * usual) + SLOPE_FACTOR * slope, SAME_SURFACE
-    )
+    return (across + down) / jnp.where(inverse > 0, inverse, 1)
+
+
+def _needed_confidence(maps: list[np.ndarray]) -> np.float32:
+    """Lower for footage with little parallax, so that it gives a rough cloud and not none."""
+    confidence = np.concatenate([both[1, ::8, ::8].ravel() for both in maps])
+    usual = np.median(confidence[confidence > 0]) if confidence.any() else 0
+    return np.float32(np.clip(0.8 * usual, *MIN_CONFIDENCE))
 
 
 def _witnesses(overlap: Overlap) -> list[int]:

@@ -20,10 +20,16 @@ EDGE_CONTRAST = 10.0
 """A change in grey level that halves the jump penalty."""
 COLUMN_WEIGHT = 0.3
 SMOOTHING_RADIUS = 2
+CLEAR_MARGIN = 0.3
+"""A minimum that beats every distant plane by this fraction is beyond doubt."""
+MIN_LIKENESS = 0.2
+"""The quality of a blank window whose depth comes from its surroundings."""
 MATCH_SIGMA = 0.6
 """The error, in pixels, of a perfect match in one source, with that of the poses."""
+_TIE_CURVATURE = 0.003
 
 Cells = Float[Array, "h w"]
+Line = tuple[Float[Array, "planes m"], Float[Array, " m"]]
 Volume = Float[Array, "planes h w"]
 
 
@@ -42,11 +48,11 @@ def sweep(
     grey, rays = _by_cell(reference.astype(jnp.float32) - 128), _by_cell(rays)
     cost = _cost_volume(grey, rays, _pack(sources), others, planes)
     total = _semi_global(cost, _cell_sum(grey) / 4)
-    best = total.argmin(0)
-    plane = _refine(best, total, cost)
+    plane, curvature, quality = _minimum(total, cost)
+    plane = _smooth(plane, curvature)
     inverse = least + step * plane
     parallax = _parallax(others, rays.mean(1), inverse, reference.shape)
-    confidence = _quality(best, total, cost) * parallax / MATCH_SIGMA
+    confidence = quality * parallax / MATCH_SIGMA
     # A minimum at either end of the range says only that the surface is beyond it.
     known = (plane > 0.5) & (plane < PLANES - 1.5) & (confidence > 0)
     return jnp.where(known, 1 / inverse, 0), jnp.where(known, confidence, 0)
@@ -62,16 +68,9 @@ def _cell_sum(pixels: Float[Array, "4 h w"]) -> Cells:
     return pixels[0] + pixels[1] + pixels[2] + pixels[3]
 
 
-def _shifts(padded: Array, radius: int) -> list[Array]:
-    """The array without its border, moved to each place in a square window."""
-    height, width = (size - 2 * radius for size in padded.shape)
-    window = range(2 * radius + 1)
-    return [padded[i : i + height, j : j + width] for i in window for j in window]
-
-
 def _window_mean(cell_sums: Float[Array, "h+2 w+2"]) -> Cells:
-    first, *rest = _shifts(cell_sums, 1)
-    return sum(rest, first) / 36
+    rows = cell_sums[:-2] + cell_sums[1:-1] + cell_sums[2:]
+    return (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 36
 
 
 def _pack(images: UInt8[Array, "n y x"]) -> UInt32[Array, "n y x"]:
@@ -128,7 +127,6 @@ def _semi_global(cost: Volume, grey: Cells) -> Volume:
 
 def _both_ways(cost: Float[Array, "l planes m"], grey: Float[Array, "l m"]) -> Array:
     """The sum of the cheapest paths from either end of the first axis."""
-    Line = tuple[Array, Array]
 
     def advance(before: Line, line: Line) -> tuple[Line, Array]:
         path, least = before[0], before[0].min(0)
@@ -143,39 +141,42 @@ def _both_ways(cost: Float[Array, "l planes m"], grey: Float[Array, "l m"]) -> A
     return forth + back
 
 
-def _at(volume: Volume, plane: Array) -> Cells:
-    return jnp.take_along_axis(volume, plane[None], 0, mode="clip")[0]
+def _minimum(total: Volume, cost: Volume) -> tuple[Cells, Cells, Cells]:
+    """The best fractional plane, the cost's curvature there, and a quality from 0 to 1."""
+    best = total.argmin(0, keepdims=True)
+    around = jnp.clip(best + jnp.arange(-1, 2)[:, None, None], 0, PLANES - 1)
+    totals, costs = (
+        jnp.take_along_axis(v, around, 0, mode="promise_in_bounds") for v in (total, cost)
+    )
+    (pull, stiffness), (slope, curvature) = _parabola(*totals), _parabola(*costs)
+    # The penalties draw the regularised vertex to whole planes, so it only breaks ties.
+    curvature += _TIE_CURVATURE
+    offset = (slope + _TIE_CURVATURE * pull / (stiffness + 1e-6)) / curvature
+    distant = jnp.abs(jnp.arange(PLANES)[:, None, None] - best) > 3
+    margin = 1 - totals[1] / (jnp.where(distant, total, jnp.inf).min(0) + 1e-6)
+    quality = jnp.clip(margin / CLEAR_MARGIN, 0, 1) * jnp.clip(1 - costs[1], MIN_LIKENESS, 1)
+    return best[0].astype(jnp.float32) + jnp.clip(offset, -1, 1), curvature, quality
 
 
-def _refine(best: Array, total: Volume, cost: Volume) -> Cells:
-    """A fractional plane: the vertex of a parabola, averaged with those of the same surface."""
+def _parabola(low: Cells, middle: Cells, high: Cells) -> tuple[Cells, Cells]:
+    """The downhill slope and the curvature, whose ratio is the offset of the vertex."""
+    return (low - high) / 2, jnp.maximum(low + high - 2 * middle, 0)
 
-    def parabola(volume: Volume) -> tuple[Cells, Cells]:
-        low, middle, high = (_at(volume, jnp.maximum(best + i, 0)) for i in (-1, 0, 1))
-        return (low - high) / 2, jnp.maximum(low + high - 2 * middle, 0)
 
-    def vertices() -> tuple[Array, Array]:
-        # The penalties pull the regularised vertex to whole planes, so it only breaks ties.
-        (slope, curvature), (pull, stiffness), tie = parabola(cost), parabola(total), 0.003
-        offset = (slope + tie * pull / (stiffness + 1e-6)) / (curvature + tie)
-        plane = best.astype(jnp.float32) + jnp.clip(offset, -1, 1)
-        return jnp.pad(plane, radius, "edge"), jnp.pad(curvature + tie, radius)
+def _smooth(plane: Cells, weight: Cells) -> Cells:
+    """The weighted mean over the nearby cells that lie on the same surface."""
+    side = 2 * SMOOTHING_RADIUS + 1
+    padded = jnp.pad(plane, SMOOTHING_RADIUS), jnp.pad(weight, SMOOTHING_RADIUS)
 
-    radius = SMOOTHING_RADIUS
-    planes, weights = (_shifts(padded, radius) for padded in staged(best[0, 0] >= 0, vertices))
-    own = planes[len(planes) // 2]
-    weighted = norm = jnp.zeros_like(own)
-    for plane, weight in zip(planes, weights, strict=True):
-        weight = jnp.where(jnp.abs(plane - own) < 1.5, weight, 0)
-        weighted, norm = weighted + weight * plane, norm + weight
+    def add(i: Array, sums: tuple[Cells, Cells]) -> tuple[Cells, Cells]:
+        other, trust = (
+            jax.lax.dynamic_slice(p, (i // side, i % side), plane.shape) for p in padded
+        )
+        trust = jnp.where(jnp.abs(other - plane) < 1.5, trust, 0)
+        return sums[0] + trust * other, sums[1] + trust
+
+    weighted, norm = jax.lax.fori_loop(0, side**2, add, (jnp.zeros_like(plane),) * 2)
     return weighted / norm
-
-
-def _quality(best: Array, total: Volume, cost: Volume) -> Cells:
-    """1 for a perfect match that no distant plane rivals."""
-    distant = jnp.abs(jnp.arange(PLANES)[:, None, None] - best[None]) > 3
-    margin = 1 - _at(total, best) / (jnp.where(distant, total, jnp.inf).min(0) + 1e-6)
-    return jnp.clip(margin / 0.3, 0, 1) * jnp.clip(1 - _at(cost, best), 0.2, 1)
 
 
 def _parallax(others: Others, rays: Array, inverse: Cells, shape: tuple[int, ...]) -> Cells:
