@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)\b", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -56,14 +56,14 @@ def read_rows(path: Path, max_fields: int = 0) -> list[Row]:
 
     With `max_fields`, the last field is the rest of the line, such as a name with spaces in it.
     """
-    rows: list[Row] = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        fields = _split(line, max_fields)
-        if not any(fields) or fields[0].startswith("#"):
-            continue
-        if rows or re.match(r"[+-]?\.?\d", fields[0]) or _NUMBER.fullmatch(fields[0]):
-            rows.append(Row(f"{path}, line {number}", fields))
-    return rows
+    lines = enumerate(read_text(path).splitlines(), 1)
+    rows = [Row(f"{path}, line {number}", _split(line, max_fields)) for number, line in lines]
+    rows = [row for row in rows if any(row.fields) and not row.fields[0].startswith("#")]
+    start = next((i for i, row in enumerate(rows) if _NUMBER.match(row.fields[0])), len(rows))
+    # A row whose first field is spoilt must not pass for a header.
+    if 0 < start < len(rows) and _look_alike(rows[start - 1].fields, rows[start].fields):
+        start -= 1
+    return rows[start:]
 
 
 def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np.ndarray, "n c"]:
@@ -77,6 +77,11 @@ def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np
     if not table:
         raise Ec3rError(f"{path} holds no rows of numbers")
     return np.array(table)
+
+
+def _look_alike(fields: list[str], data: list[str]) -> bool:
+    endings = {re.sub(r"[-\d]+", "0", row[-1]) for row in (fields, data)}
+    return len(fields) >= len(data) and len(endings) == 1
 
 
 def _split(line: str, max_fields: int) -> list[str]:
