@@ -158,6 +158,7 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "seed": settings.get("seed"),
         "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         "intrinsics": asdict(result.intrinsics),
+        "failed": result.failed,
         "warnings": result.warnings,
         "segments": [
             {"frames": (result.segment == segment).sum(), "points": len(cloud.points)}
@@ -194,6 +195,7 @@ def _result(folder: Path, record: dict[str, Any]) -> Result:
         loops=tuple(Loop(**loop) for loop in record["loops"]),
         warnings=tuple(record["warnings"]),
         seconds=record["resources"]["seconds"],
+        failed=record["failed"],
     )
 
 
