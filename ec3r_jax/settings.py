@@ -38,11 +38,11 @@ class Params(NamedTuple):
     """The fewest inliers of a loop."""
     replace_ratio: float = 0.8
     """Above this share of inliers, the old keyframe replaces the new one."""
-    global_similarity: float = 0.0
+    global_similarity: float = 0.02
     """Above this similarity, a keyframe's neighbours are compared too (tau global)."""
-    local_similarity: float = 0.0
+    local_similarity: float = 0.04
     """Above this similarity, a pair of keyframes is verified (tau local)."""
-    loop_gate: float = 100.0
+    loop_gate: float = 30.0
     """A loop that raises the pose graph's chi-squared by more than this is false."""
 
 
@@ -109,8 +109,8 @@ _PARTS: dict[str, dict[str, Any]] = {
 }
 _FEATURE_THRESHOLDS = {"classic": {}, "xfeat": {"keyframe_ratio": 0.4}}
 _EMBEDDING_THRESHOLDS = {
-    "classic": {"global_similarity": 0.0, "local_similarity": 0.0},
-    "dinov2": {"global_similarity": 0.6, "local_similarity": 0.75},
+    "classic": {},
+    "dinov2": {"global_similarity": 0.55, "local_similarity": 0.68},
     "encoder": {"global_similarity": 0.93, "local_similarity": 0.96},
 }
 _PAPER_THRESHOLDS = {"keyframe_parallax": 1.0, "min_motion": 0.125, "replace_ratio": 0.4}

@@ -10,6 +10,7 @@ import tyro
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from ec3r_jax.errors import Ec3rError
 from ec3r_jax.settings import Settings
 
 if TYPE_CHECKING:
@@ -76,6 +77,12 @@ def run_and_write(
     io.write_run(out, result, asdict(settings) | selection, overwrite)
     for warning in result.warnings:
         console.print(f"warning: {warning}", markup=False, highlight=False, soft_wrap=True)
+    if result.failed:
+        raise Ec3rError(
+            f"registration failed: the geometry from {settings.reconstructor} contradicts the"
+            f" tracked points, and {out} holds only what tracking found. Check the weights, or"
+            " try --preset classic"
+        )
     print(
         f"{(result.segment >= 0).sum()} of {len(result.times)} frames posed,"
         f" {result.is_keyframe.sum()} keyframes, {len(result.loops)} loops,"

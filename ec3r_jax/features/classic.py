@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, fill_slots
 
@@ -47,13 +48,10 @@ class Classic:
         return moved, moved.frame
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
-        grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-        smooth = cv2.GaussianBlur(cv2.pyrDown(grey).astype(np.float32), (0, 0), 3)
-        x, y = np.clip(np.rint(pixels / 2).astype(int), 0, np.array(smooth.shape[::-1]) - 1).T
-        dy, dx = (slope[y, x] for slope in np.gradient(smooth))
-        angles = np.degrees(np.arctan2(dy, dx)) % 360
-        points = [cv2.KeyPoint(*p, 3.0, a) for p, a in zip(pixels.tolist(), angles, strict=True)]
-        histograms = cv2.SIFT.create().compute(grey, points)[1]
+        """Upright and 48 pixels wide: turned to their own gradient, all corners look alike."""
+        half = cv2.pyrDown(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
+        points = [cv2.KeyPoint(x, y, 4.0, 0.0) for x, y in (pixels / 2).tolist()]
+        histograms = cv2.SIFT.create(sigma=1.0).compute(half, points)[1]
         return np.sqrt(histograms / np.maximum(histograms.sum(1, keepdims=True), 1))
 
 
@@ -73,6 +71,7 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
             if kept.mean() >= 0.6:
                 break
     kept[kept] = coherent(before[kept], after[kept])
+    kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.4 * _cell_side(grey))
     pixels, track = np.zeros_like(memory.frame.pixels), np.full_like(memory.frame.track, -1)
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
     motion = _homography(before[kept], after[kept])
@@ -128,10 +127,20 @@ def _homography(before: np.ndarray, after: np.ndarray, trials: int = 30) -> np.n
     return np.eye(3)
 
 
+def _cell_side(grey: np.ndarray) -> int:
+    return max(6, round((grey.size / CELLS) ** 0.5))
+
+
+def _uncrowded(pixels: np.ndarray, track: np.ndarray, spacing: float) -> np.ndarray:
+    """Drops the younger of two tracks that meet, as they do when the camera backs away."""
+    pairs = KDTree(pixels).query_pairs(spacing, output_type="ndarray")
+    return ~np.isin(track, track[pairs].max(1))
+
+
 def _replenish(memory: Memory) -> Memory:
     """Starts a track at the best corner of each free cell, the strongest cells first."""
     height, width = memory.grey.shape
-    side = max(6, round((height * width / CELLS) ** 0.5))
+    side = _cell_side(memory.grey)
     score = cv2.cornerMinEigenVal(cv2.GaussianBlur(memory.grey, (0, 0), 1.0), 5)
     taken = np.zeros((height, width), np.uint8)
     x, y = np.rint(memory.frame.pixels[memory.frame.track >= 0]).astype(int).T

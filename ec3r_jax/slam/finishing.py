@@ -93,6 +93,7 @@ def finish(
         tuple(mapper.loops),
         warnings,
         dict(mapper.stopwatch.seconds),
+        failed=2 * sum(mapper.registered) < len(mapper.registered),
     )
 
 

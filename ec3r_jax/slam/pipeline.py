@@ -21,9 +21,6 @@ from ec3r_jax.slam.stopwatch import Stopwatch
 from ec3r_jax.slam.submaps import Calibration
 from ec3r_jax.slam.tracking import Status
 
-PATIENCE = 3
-"""A run stops when this many submaps have been refused, and they are the majority."""
-
 
 def resolve(settings: Settings) -> Settings:
     """The settings with `auto` and the preset's choices spelt out for this machine."""
@@ -55,9 +52,7 @@ def run(
     mapper, history = Mapper(params, settings, parts, calibration, stopwatch), History()
     for observed in itertools.chain([first], stream):
         state = _advance(state, mapper, history, observed)
-        _check_registration(mapper.registered, PATIENCE)
     state = mapper.flush(state)
-    _check_registration(mapper.registered, 1)
     return finish(mapper, state.graph, history, first.original_size)
 
 
@@ -79,12 +74,3 @@ def _advance(state: State, mapper: Mapper, history: History, observed: Observed)
     history.reference.append(-1 if status == Status.LOST else len(mapper.store) - 1)
     history.camera_from_reference.append(pose)
     return state
-
-
-def _check_registration(registered: list[bool], patience: int) -> None:
-    failed = registered.count(False)
-    if failed >= patience and 2 * failed > len(registered):
-        raise Ec3rError(
-            f"registration failed for {failed} of {len(registered)} submaps: the reconstructor's"
-            " geometry contradicts the tracked points. Check its weights, or try the classic preset"
-        )

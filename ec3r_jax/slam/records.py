@@ -70,3 +70,5 @@ class Result:
     warnings: tuple[str, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
     """Time spent in each stage."""
+    failed: bool = False
+    """Most submaps could not be registered, so the result is not the reconstructor's."""

@@ -1,0 +1,133 @@
+from itertools import accumulate
+
+import jax
+import numpy as np
+import pytest
+
+from ec3r_jax.evaluation.alignment import fit_similarity
+from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.settings import Params
+from ec3r_jax.slam import graph as graphs
+from ec3r_jax.solvers.banded import band_ordering
+from ec3r_jax.solvers.kernels import cauchy
+from ec3r_jax.solvers.pose_graph import Edges, optimise
+
+SIGMAS = np.array([0.02] * 3 + [0.004] * 3 + [0.01])
+NODES = 60
+
+
+def from_rows(xyz_xyzw):
+    quaternion = xyz_xyzw[:, [6, 3, 4, 5]] / np.linalg.norm(xyz_xyzw[:, 3:], axis=1, keepdims=True)
+    return Sim3(np.float32(np.c_[quaternion, xyz_xyzw[:, :3], np.zeros(len(xyz_xyzw))]))
+
+
+def read_g2o(path):
+    lines = [line.split() for line in path.read_text().splitlines() if line.strip()]
+    nodes, edges = (
+        np.array([line[1:] for line in lines if line[0] == tag], float)
+        for tag in ("VERTEX_SE3:QUAT", "EDGE_SE3:QUAT")
+    )
+    upper = np.zeros((len(edges), 6, 6))
+    upper[:, *np.triu_indices(6)] = edges[:, 9:]
+    root = np.zeros((len(edges), 7, 7), np.float32)
+    root[:, :6, :6] = np.linalg.cholesky(upper + np.triu(upper, 1).mT).mT
+    return from_rows(nodes[:, 1:]), Edges(np.int32(edges[:, :2]), from_rows(edges[:, 2:9]), root)
+
+
+def solve(nodes, edges, scale=True, **options):
+    free = np.ones((len(nodes.wxyz_xyz_log_scale), 7), bool)
+    free[0], free[1:, 6] = False, scale
+    return optimise(nodes, edges, free, band_ordering(edges.ends, len(free)), 100, **options)
+
+
+@pytest.mark.parametrize("name", ["sphere2500", "parking-garage"])
+def test_standard_graphs_reach_the_cost_of_gtsam(shared, need, name):
+    gtsam = need("gtsam")
+    path = shared / "data" / "pose_graphs" / f"{name}.g2o"
+    factors, start = gtsam.readG2o(str(path), True)
+    theirs = factors.error(gtsam.LevenbergMarquardtOptimizer(factors, start).optimize())
+    assert solve(*read_g2o(path), scale=False).cost / 2 == pytest.approx(theirs, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    """Two laps of a circle whose odometry grows by 1% a step, with loops between the laps."""
+    rng = np.random.default_rng(0)
+    angle = 4 * np.pi * np.arange(NODES) / NODES
+    truth = Sim3.exp(np.float32(np.outer(angle, [5, 0, 0.05, 0, 0, 1, 0])))
+    odometry = np.c_[np.arange(NODES - 1), np.arange(1, NODES)]
+    ends = np.int32(np.r_[odometry, np.c_[np.arange(NODES // 2), np.arange(NODES // 2, NODES)]])
+    noise = rng.normal(0, SIGMAS, (len(ends), 7))
+    noise[: NODES - 1, 6] += 0.01
+    measured = truth[ends[:, 0]].inverse() @ truth[ends[:, 1]] @ Sim3.exp(np.float32(noise))
+    steps = np.asarray(measured.as_matrix())[: NODES - 1]
+    chained = Sim3.from_matrix(np.float32(list(accumulate(steps, np.matmul, initial=np.eye(4)))))
+    root = np.float32(np.tile(np.diag(1 / SIGMAS), (len(ends), 1, 1)))
+    return truth, chained, Edges(ends, measured, root)
+
+
+def position_error(nodes, truth):
+    ours, theirs = np.asarray(nodes.translation())[:NODES], np.asarray(truth.translation())
+    return np.sqrt(np.mean(np.sum((fit_similarity(ours, theirs).apply(ours) - theirs) ** 2, 1)))
+
+
+def test_scale_drift_reaches_the_cost_of_gtsam(drifting, need):
+    gtsam = need("gtsam")
+    truth, chained, edges = drifting
+
+    def similarity(row):
+        # GTSAM maps p to s (R p + t).
+        row = np.float64(row)
+        scale = np.exp(row[7])
+        return gtsam.Similarity3(
+            gtsam.Rot3(*row[:4] / np.linalg.norm(row[:4])), row[4:7] / scale, scale
+        )
+
+    noise = gtsam.noiseModel.Diagonal.Sigmas(SIGMAS[[3, 4, 5, 0, 1, 2, 6]])
+    factors, start = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for (i, j), row in zip(
+        edges.ends.tolist(), np.asarray(edges.i_from_j.wxyz_xyz_log_scale), strict=True
+    ):
+        factors.add(gtsam.BetweenFactorSimilarity3(i, j, similarity(row), noise))
+    for i, row in enumerate(np.asarray(chained.wxyz_xyz_log_scale)):
+        start.insert(i, similarity(row))
+    theirs = factors.error(gtsam.LevenbergMarquardtOptimizer(factors, start).optimize())
+    ours = solve(chained, edges)
+    assert ours.cost / 2 == pytest.approx(theirs, rel=0.01)
+    assert position_error(ours.value, truth) < 0.5 * position_error(chained, truth)
+
+
+def with_false_loops(edges):
+    """A tenth of the loops claim that two far-apart nodes coincide. One comes before any true one."""
+    false = Edges(
+        np.int32([[3, 17], [10, 52], [25, 41]]), Sim3.identity((3,)), edges.root_information[:3]
+    )
+    at = [NODES - 1, NODES + 9, NODES + 19]
+    return jax.tree.map(lambda a, b: np.insert(np.asarray(a), at, b, 0), edges, false)
+
+
+def test_robust_kernels_ignore_false_loops(drifting):
+    truth, chained, edges = drifting
+    clean, spoilt = position_error(solve(chained, edges).value, truth), with_false_loops(edges)
+    assert position_error(solve(chained, spoilt).value, truth) > 5 * clean
+    rough = solve(chained, spoilt, kernel=cauchy, kernel_scale=3.0).value
+    assert position_error(rough, truth) < 2 * clean
+
+
+def test_the_loop_gate_refuses_false_loops_one_by_one(drifting):
+    truth, chained, edges = drifting
+    spoilt, graph, accepted = with_false_loops(edges), graphs.open_segment(graphs.empty_graph()), []
+    matrices = np.asarray(spoilt.i_from_j.as_matrix())
+    for number, edge in enumerate(
+        map(graphs.Constraint, spoilt.ends, matrices, spoilt.root_information)
+    ):
+        if number < NODES - 1:
+            graph = graphs.add_node(graph, edge, True)
+        else:
+            graph, info = graphs.close_loop(
+                Params(), graph, edge, graphs.ordering_with(graph, edge.ends)
+            )
+            accepted.append(bool(info.accepted))
+    assert np.flatnonzero(np.logical_not(accepted)).tolist() == [0, 11, 22]
+    clean = position_error(solve(chained, edges).value, truth)
+    assert position_error(graph.world_from_node, truth) < 1.1 * clean
