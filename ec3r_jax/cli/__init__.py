@@ -1,20 +1,27 @@
 """The `ec3r` command. Only the chosen subcommand's module is imported."""
 
+import argparse
 import difflib
+import functools
 import importlib
+import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import takewhile
+from typing import Any
 
 import tyro
 
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.settings import Settings
 
 # Words on the command line: the module in this package, its function, and a line of help.
 COMMANDS = {
     "run": ("run", "run", "Turn a video or a folder of images into a trajectory and a cloud."),
     "demo": ("demo", "demo", "Run on a rendered room and report the error."),
     "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
+    "batch": ("batch", "batch", "Run sequences x settings x seeds into one table."),
     "weights fetch": ("weights", "fetch", "Download a network's checkpoint."),
     "weights convert": ("weights", "convert", "Convert a checkpoint for JAX."),
     "weights verify": ("weights", "verify", "Check converted weights."),
@@ -43,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
     try:
         command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
-        tyro.cli(command, args=arguments, prog=f"ec3r {name}")
+        tyro.cli(_over_settings_file(command, arguments), args=arguments, prog=f"ec3r {name}")
     except (Ec3rError, OSError) as error:
         print("ec3r: error:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 1
@@ -51,6 +58,34 @@ def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
         print("ec3r: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _over_settings_file(command: Callable[..., None], arguments: list[str]) -> Callable[..., None]:
+    """`command`, with the file after `--settings` as the default of its `settings`.
+
+    This comes before parsing, after which a flag given its usual default looks like one left out.
+    """
+    signature = inspect.signature(command)
+    if "settings_file" not in signature.parameters:
+        return command
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--settings", nargs="?")
+    if (path := parser.parse_known_args(arguments)[0].settings) is None:
+        return command
+    from ec3r_jax.io.settings_file import read_settings
+
+    stored = read_settings(path)
+
+    @functools.wraps(command)
+    def merged(*args: Any, settings: Settings, **kwargs: Any) -> None:
+        thresholds = stored.thresholds | settings.thresholds
+        command(*args, settings=replace(settings, thresholds=thresholds), **kwargs)
+
+    # tyro would turn each entry of a default dictionary into a flag, in place of --thresholds.
+    parameters = dict(signature.parameters)
+    parameters["settings"] = parameters["settings"].replace(default=replace(stored, thresholds={}))
+    vars(merged)["__signature__"] = signature.replace(parameters=list(parameters.values()))
+    return merged
 
 
 def _usage(names: list[str]) -> str:

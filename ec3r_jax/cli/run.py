@@ -1,7 +1,6 @@
 """`ec3r run`."""
 
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
 
 Flags = Annotated[Settings, tyro.conf.arg(name="")]
 DEFAULTS = Settings()
+# `cli.main` reads this file, and passes on its settings with the flags laid over them.
+SettingsFile = Annotated[Path | None, tyro.conf.arg(name="settings", metavar="FILE")]
 
 
 def run(
@@ -25,6 +26,7 @@ def run(
     /,
     out: Path,
     settings: Flags = DEFAULTS,
+    settings_file: SettingsFile = None,
     fps: float = 30.0,
     start: int = 0,
     stop: int | None = None,
@@ -36,6 +38,7 @@ def run(
     Args:
         input: A video file, a folder of images, or a TUM, 7-Scenes, Replica, EuRoC or KITTI folder.
         out: The run folder to write.
+        settings_file: A TOML file of settings. Flags that are given override it.
         fps: Frames per second of a plain folder of images.
         start: The first frame to use, counted from 0.
         stop: The frame before which to stop.
@@ -57,13 +60,14 @@ def run_and_write(
     settings: Settings,
     out: Path,
     overwrite: bool,
-    selection: dict[str, object],
+    selection: Mapping[str, object],
 ) -> "Result":
     """Runs the pipeline behind a progress bar, writes the run folder and prints a summary."""
     from ec3r_jax import io
+    from ec3r_jax.batch.cache import keep_compiled_programs
     from ec3r_jax.slam import pipeline
 
-    _keep_compiled_programs()
+    keep_compiled_programs()
     settings = pipeline.resolve(settings)
     parts = f"{settings.features} features, {settings.reconstructor} reconstructor"
     print(f"preset {settings.preset}: {parts}", flush=True)
@@ -74,7 +78,7 @@ def run_and_write(
     ) as bar:
         result = pipeline.run(_counted(captures, count, bar), settings)
     result = replace(result, warnings=(*getattr(captures, "warnings", ()), *result.warnings))
-    io.write_run(out, result, asdict(settings) | selection, overwrite)
+    io.write_run(out, result, {**asdict(settings), **selection}, overwrite)
     for warning in result.warnings:
         console.print(f"warning: {warning}", markup=False, highlight=False, soft_wrap=True)
     if result.failed:
@@ -101,13 +105,3 @@ def _counted(
         bar.advance(task)
     bar.update(task, visible=False)
     bar.add_task("refining and fusing", total=None)
-
-
-def _keep_compiled_programs() -> None:
-    """Turns on JAX's persistent cache, in the user's cache folder unless JAX was told another."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ec3r" / "jax"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

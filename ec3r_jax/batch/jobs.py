@@ -1,0 +1,106 @@
+"""What a batch has to run, what each job is called, and where it goes."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.evaluation.ground_truth import read_ground_truth
+from ec3r_jax.io.layouts import recognise
+from ec3r_jax.settings import Settings
+
+# Data sets give these names to a folder of every sequence.
+_GENERIC = re.compile(r"seq-\d+|images|rgb|results|mav0|cam0")
+_MAX_FOLDER_NAME = 60
+
+
+class Selection(NamedTuple):
+    """The frames to use, as `open_sequence` takes them."""
+
+    fps: float = 30.0
+    start: int = 0
+    stop: int | None = None
+    stride: int = 1
+
+
+ALL_FRAMES = Selection()
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run. Its paths are absolute, because a worker may have another working folder."""
+
+    sequence_name: str
+    settings_name: str
+    sequence: Path
+    fingerprint: str
+    """Of the sequence's frames and true poses."""
+    settings: Settings
+    selection: Selection
+    folder: Path
+
+
+def plan(
+    sequences: Mapping[str, Path],
+    settings: Mapping[str, Settings],
+    out: Path,
+    seeds: Sequence[int] = (),
+    selection: Selection = ALL_FRAMES,
+) -> list[Job]:
+    """A job for every combination. Without `seeds`, the settings keep their own."""
+    jobs, outer, inner = [], _folder_names(sequences), _folder_names(settings)
+    for name, path in sequences.items():
+        path = Path(os.path.abspath(path))
+        fingerprint = _fingerprint(path)
+        for label, chosen in settings.items():
+            for seed in dict.fromkeys(seeds or [chosen.seed]):
+                folder = Path(out).absolute() / "runs" / outer[name] / inner[label] / f"seed-{seed}"
+                seeded = replace(chosen, seed=seed)
+                jobs.append(Job(name, label, path, fingerprint, seeded, selection, folder))
+    return jobs
+
+
+def name_paths(paths: Iterable[Path], drop: str = "") -> dict[str, Path]:
+    """Each path once, under the shortest ending that tells it apart, less the suffix `drop`."""
+    unique = list(dict.fromkeys(Path(os.path.abspath(path)) for path in paths))
+    depth = {path: 2 if _GENERIC.fullmatch(path.name) else 1 for path in unique}
+    while True:
+        names = {p: Path(*p.parts[-depth[p] :]).as_posix() for p in unique}
+        names |= {p: n.removesuffix(drop) for p, n in names.items() if depth[p] <= len(p.parts)}
+        counts = Counter(names.values())
+        if len(counts) == len(unique):
+            return {name: path for path, name in names.items()}
+        depth = {path: depth[path] + (counts[names[path]] > 1) for path in unique}
+
+
+def _folder_names(names: Iterable[str]) -> dict[str, str]:
+    """Names that stay inside their parent, and stay distinct on a disk that ignores case."""
+    safe = {n: re.sub(r"[^\w.+-]", "_", n)[-_MAX_FOLDER_NAME:].strip(".") or "_" for n in names}
+    counts = Counter(folder.casefold() for folder in safe.values())
+    return {
+        name: f"{folder}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}"
+        if counts[folder.casefold()] > 1
+        else folder
+        for name, folder in safe.items()
+    }
+
+
+def _fingerprint(sequence: Path) -> str:
+    """What cannot be read is left out here, and reported by the job."""
+    digest, files = hashlib.sha256(), [sequence]
+    with suppress(Ec3rError, OSError):
+        if sequence.is_dir():
+            files = [entry.image for entry in recognise(sequence)[1]]
+    for file in files:
+        with suppress(OSError):
+            digest.update(ascii((file.name, file.stat().st_size)).encode())
+    with suppress(Ec3rError, OSError):
+        times, poses = read_ground_truth(sequence)
+        digest.update(times.tobytes() + poses[:, :3, 3].tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,68 @@
+"""How a job ended, and job.json, the record by which a batch resumes."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from ec3r_jax.batch.jobs import Job
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io import read_run
+from ec3r_jax.io.settings_file import write_atomically
+from ec3r_jax.io.text import read_text
+
+FORMAT_VERSION = 1
+RECORD = "job.json"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The state of a job."""
+
+    status: Literal["pending", "running", "done", "failed"]
+    figures: dict[str, float] = field(default_factory=dict)
+    """By the names in docs/batch.md."""
+    notes: list[str] = field(default_factory=list)
+    """Why it failed, the run's warnings, and why a figure is absent."""
+    preset: str = ""
+    """What the settings' preset came to on the worker."""
+    device: str = ""
+    pid: int | None = None
+    """Of the worker's process."""
+    traceback: str = ""
+    """Of a failure that was not the input's or the settings' fault."""
+
+
+def write_outcome(job: Job, outcome: Outcome) -> None:
+    """Replaces the job's record."""
+    record = {"format_version": FORMAT_VERSION, "request": _request(job), **asdict(outcome)}
+    write_atomically(job.folder / RECORD, (json.dumps(record, indent=1) + "\n").encode())
+
+
+def finished(job: Job) -> Outcome | None:
+    """The stored outcome, if this very job is done and its run folder is whole."""
+    path = job.folder / RECORD
+    try:
+        record = json.loads(read_text(path))
+        if (version := record.pop("format_version")) <= FORMAT_VERSION:
+            if record.pop("request") != _request(job) or record["status"] != "done":
+                return None
+            read_run(job.folder)
+            return Outcome(**record)
+    except (Ec3rError, OSError, AttributeError, KeyError, TypeError, ValueError):
+        return None
+    raise Ec3rError(
+        f"{path} has format version {version}, but this ec3r-jax reads up to {FORMAT_VERSION};"
+        " upgrade it"
+    )
+
+
+def _request(job: Job) -> dict[str, Any]:
+    """Settings are spelt out for either kind of worker, so that a changed default counts too."""
+    request = {
+        "sequence": str(job.sequence),
+        "fingerprint": job.fingerprint,
+        "selection": job.selection._asdict(),
+        "settings_on_cpu": asdict(job.settings.resolved(accelerated=False)),
+        "settings_on_accelerator": asdict(job.settings.resolved(accelerated=True)),
+    }
+    return json.loads(json.dumps(request, default=lambda scalar: scalar.item()))

@@ -1,0 +1,49 @@
+"""`ec3r batch`."""
+
+from functools import partial
+from pathlib import Path
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.settings import Settings
+
+
+def batch(
+    sequences: tuple[Path, ...],
+    /,
+    out: Path,
+    settings: tuple[Path, ...] = (),
+    seeds: tuple[int, ...] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    fps: float = 30.0,
+    start: int = 0,
+    stop: int | None = None,
+    stride: int = 1,
+) -> None:
+    """Runs sequences x settings x seeds into one table. Run it again to resume.
+
+    Args:
+        sequences: Inputs, as `ec3r run` takes them.
+        out: The folder for results.csv, results.md and a run folder for each job.
+        settings: TOML files of settings. With none, the default settings are used.
+        seeds: With none, each file's own seed is used.
+        workers: How many local worker processes to use. None means one for each device.
+        scheduler: Run on the Dask cluster whose scheduler has this address.
+        fps: Frames per second of a plain folder of images.
+        start: The first frame to use, counted from 0.
+        stop: The frame before which to stop.
+        stride: Use every n-th frame.
+    """
+    from ec3r_jax.batch import Selection, name_paths, plan, run_batch
+    from ec3r_jax.io.settings_file import read_settings
+
+    if not sequences:
+        raise Ec3rError("give at least one sequence, before --settings and --seeds")
+    named = {name: read_settings(path) for name, path in name_paths(settings, ".toml").items()}
+    selection = Selection(fps, start, stop, stride)
+    jobs = plan(name_paths(sequences), named or {"default": Settings()}, out, seeds, selection)
+    say = partial(print, flush=True)
+    outcomes = run_batch(jobs, out, workers=workers, scheduler=scheduler, say=say)
+    print(f"wrote {out / 'results.csv'} and {out / 'results.md'}")
+    if failed := sum(outcome.status == "failed" for outcome in outcomes):
+        raise Ec3rError(f"{failed} of {len(jobs)} jobs failed; the same command tries them again")

@@ -1,0 +1,121 @@
+"""`Settings` as a TOML file. Its names, types and choices all come from the dataclass."""
+
+import difflib
+import json
+import os
+import tomllib
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.text import read_text
+from ec3r_jax.settings import Params, Settings
+
+FORMAT_VERSION = 1
+_EXPECTED = {bool: "true or false", int: "a whole number", float: "a number", str: "a string"}
+
+
+def read_settings(path: str | os.PathLike[str]) -> Settings:
+    """The settings in a file. Whatever it leaves out keeps its default."""
+    path = Path(path)
+    text = read_text(path)
+    try:
+        return _settings(tomllib.loads(text))
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise Ec3rError(
+            f'{path} is not valid TOML: {error}. Lines look like loops = "none" or refine = false'
+        ) from error
+    except Ec3rError as error:
+        raise Ec3rError(f"{path}: {error}") from error
+
+
+def write_settings(path: str | os.PathLike[str], settings: Settings) -> None:
+    """Writes a file that `read_settings` turns into equal settings, or leaves `path` as it was."""
+    lines, tables = [f"format_version = {FORMAT_VERSION}"], []
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if isinstance(value, dict):
+            tables += ["", f"[{field.name}]", *(f"{k} = {_toml(v)}" for k, v in value.items())]
+        elif value is not None or field.default is not None:
+            lines.append(f"{field.name} = {_toml(value)}")
+    text = "\n".join([*lines, *tables, ""])
+    _settings(tomllib.loads(text))  # The dataclass itself checks neither types nor choices.
+    write_atomically(Path(path), text.encode())
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """A reader finds the old content or the new, even after a crash or on a full disk."""
+    target = Path(os.path.realpath(path))
+    staged = target.parent / f".{uuid.uuid4().hex}.writing"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with staged.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        staged.replace(target)
+    except OSError as error:
+        raise Ec3rError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        with suppress(OSError):
+            staged.unlink()
+
+
+def _settings(table: dict[str, Any]) -> Settings:
+    version = table.pop("format_version", 1)
+    if type(version) is not int or version < 1:
+        raise Ec3rError(f"format_version must be a whole number from 1, not {_toml(version)}")
+    if version > FORMAT_VERSION:
+        raise Ec3rError(
+            f"it has format version {version}, but this ec3r-jax reads up to {FORMAT_VERSION};"
+            " upgrade it"
+        )
+    kinds = get_type_hints(Settings)
+    for name in table:
+        if name not in kinds:
+            guess = _closest(name, [*kinds, "format_version", *Params._fields])
+            where = ", below [thresholds]" if guess in Params._fields else ""
+            raise Ec3rError(f"there is no setting {name!r}; did you mean {guess!r}{where}?")
+    if isinstance(thresholds := table.get("thresholds"), dict):
+        for name in thresholds.keys() & {*kinds, "format_version"}:
+            raise Ec3rError(f"{name} is not a threshold; move it above [thresholds]")
+    return Settings(**{name: _checked(name, value, kinds[name]) for name, value in table.items()})
+
+
+def _checked(name: str, value: Any, kind: Any) -> Any:
+    """`value` as the annotation `kind` wants it."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        (kind,) = (argument for argument in arguments if argument is not NoneType)
+        return None if value == "None" else _checked(name, value, kind)
+    if origin is Literal:
+        if any(value == choice and type(value) is type(choice) for choice in arguments):
+            return value
+        choices = [_toml(choice) for choice in arguments]
+        raise Ec3rError(
+            f"{name} must be one of {', '.join(choices)}, not {_toml(value)};"
+            f" did you mean {_closest(_toml(value), choices)}?"
+        )
+    if origin is dict:
+        if not isinstance(value, dict):
+            raise Ec3rError(f"{name} must be a table: a line [{name}], then lines of name = value")
+        return {key: _checked(key, item, arguments[1]) for key, item in value.items()}
+    if type(value) is kind or (kind is float and type(value) is int):
+        return kind(value)
+    hint = "; write it without quotes" if isinstance(value, str) else ""
+    raise Ec3rError(f"{name} must be {_EXPECTED[kind]}, not {_toml(value)}{hint}")
+
+
+def _closest(word: str, known: Iterable[str]) -> str:
+    return difflib.get_close_matches(word.lower(), known, 1, 0)[0]
+
+
+def _toml(value: Any) -> str:
+    """A scalar, which may be NumPy's or JAX's. TOML has no null, so None is "None", as in flags."""
+    value = value.item() if hasattr(value, "item") else value
+    return json.dumps("None" if value is None else value, default=str, ensure_ascii=False)
