@@ -14,6 +14,8 @@ class Params(NamedTuple):
     Pixels are those of the working image, which has at most the area of 640x480.
     """
 
+    match_score: float = 0.4
+    """A match with a lower score takes no part in a frame's pose."""
     inlier_pixels: float = 3.0
     """The largest reprojection error of an inlier."""
     kernel_pixels: float = 1.5
@@ -26,6 +28,8 @@ class Params(NamedTuple):
     """A keyframe is due when the median parallax exceeds this, in radians."""
     min_motion: float = 0.02
     """No keyframe is made while the image has moved less than this, in radians."""
+    min_confidence: float = 3.0
+    """A depth with a lower confidence takes no part in a registration."""
     registration_tolerance: float = 0.1
     """The largest distance of an inlier of a registration, as a share of its depth."""
     submap_agreement: float = 0.5
@@ -36,7 +40,7 @@ class Params(NamedTuple):
     """The share of its matches that must be inliers for a loop to be accepted (tau 2)."""
     loop_inliers: float = 30.0
     """The fewest inliers of a loop."""
-    replace_ratio: float = 0.8
+    replace_ratio: float = 0.5
     """Above this share of inliers, the old keyframe replaces the new one."""
     global_similarity: float = 0.02
     """Above this similarity, a keyframe's neighbours are compared too (tau global)."""
@@ -44,6 +48,10 @@ class Params(NamedTuple):
     """Above this similarity, a pair of keyframes is verified (tau local)."""
     loop_gate: float = 30.0
     """A loop that raises the pose graph's chi-squared by more than this is false."""
+    loop_weight: float = 1.0
+    """Multiplies the information of a loop's edge."""
+    refinement_pixels: float = 0.7
+    """The scale of the Cauchy kernel in the global bundle adjustment."""
 
 
 @dataclass(frozen=True)
@@ -57,13 +65,15 @@ class Settings:
     reconstructor: Literal["geometric", "depth", "vggt", "fast3r"] | None = None
     """What turns keyframes into submaps."""
     embedding: Literal["classic", "dinov2", "encoder"] | None = None
-    """How places are recognised: hashed descriptors, DINOv2-small, or the reconstructor's tokens."""
+    """What recognises places: hashed descriptors, DINOv2-small, or the reconstructor's tokens."""
     loops: Literal["both", "local", "global", "none"] = "both"
     """Which loops to close."""
     verification: Literal["pose", "homography"] | None = None
     """The model that a loop's matches must fit."""
     refine: bool = True
     """Finish with a global bundle adjustment."""
+    dense: bool = True
+    """Make a dense map. Without it, the cloud holds the keypoints."""
     thresholds: dict[str, float] = field(default_factory=dict)
     """Names and values that override fields of `Params`, such as `keyframe_ratio 0.5`."""
     seed: int = 0
@@ -76,6 +86,8 @@ class Settings:
                 raise Ec3rError(f"there is no threshold {name!r}; did you mean {guess!r}?")
             if not math.isfinite(value):
                 raise Ec3rError(f"the threshold {name} must be a finite number, not {value}")
+            if value <= 0 and name.endswith(("_pixels", "_weight", "_tolerance", "_inliers")):
+                raise Ec3rError(f"the threshold {name} must be positive, not {value}")
 
     def resolved(self, accelerated: bool) -> "Settings":
         """The same settings with every part and threshold spelt out."""
@@ -107,7 +119,7 @@ _PARTS: dict[str, dict[str, Any]] = {
         "verification": "homography",
     },
 }
-_FEATURE_THRESHOLDS = {"classic": {}, "xfeat": {"keyframe_ratio": 0.4}}
+_FEATURE_THRESHOLDS = {"classic": {}, "xfeat": {"keyframe_ratio": 0.4, "match_score": 0.75}}
 _EMBEDDING_THRESHOLDS = {
     "classic": {},
     "dinov2": {"global_similarity": 0.55, "local_similarity": 0.68},

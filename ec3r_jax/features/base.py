@@ -19,6 +19,8 @@ class Frame(NamedTuple):
     pixels: Float[np.ndarray, "k 2"]
     track: Int[np.ndarray, " k"]
     """-1 in an empty slot. A number is never given to a second point."""
+    score: Float[np.ndarray, " k"]
+    """How good each point's latest match is, from 0 to 1."""
     eligible: bool = True
     """False asks that this frame become a keyframe only if tracking would otherwise be lost."""
 
@@ -31,6 +33,11 @@ class Features(Protocol):
 
     def describe(self, image: Image, pixels: Float[np.ndarray, "k 2"]) -> Float[np.ndarray, "k d"]:
         """Unit descriptors of a keyframe's points, for loops."""
+
+
+def empty_frame() -> Frame:
+    pixels, score = np.zeros((SLOTS, 2), np.float32), np.ones(SLOTS, np.float32)
+    return Frame(pixels, np.full(SLOTS, -1, np.int32), score)
 
 
 def fill_slots(

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, fill_slots
+from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, fill_slots
 
 WINDOW = (16, 16)
 """A multiple of 8 is all in vector instructions, and twice as fast as 15."""
@@ -36,15 +36,11 @@ class Classic:
 
     def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
         grey = _equalised(image)
-        empty = Frame(np.zeros((SLOTS, 2), np.float32), np.full(SLOTS, -1, np.int32))
-        if memory is None:
-            moved = Memory(grey, empty, np.eye(3), 0, 0)
-        else:
-            moved = _advance(memory, grey)
+        moved = _advance(memory, grey) if memory else Memory(grey, empty_frame(), np.eye(3), 0, 0)
         if np.sum(moved.frame.track >= 0) <= 0.92 * moved.replenished:
             moved = _replenish(moved)
         if np.sum(moved.frame.track >= 0) < MIN_CORNERS:
-            return memory, empty  # Tracks may resume after a blank image.
+            return memory, empty_frame()  # Tracks may resume after a blank image.
         return moved, moved.frame
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
@@ -63,27 +59,32 @@ def _equalised(image: Image) -> np.ndarray:
 def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     slots = np.flatnonzero(memory.frame.track >= 0)
     before = memory.frame.pixels[slots]
-    after, kept = _flow(memory.grey, grey, before, memory.motion)
+    after, miss = _flow(memory.grey, grey, before, memory.motion)
+    kept = miss < ROUND_TRIP_PIXELS
     if kept.mean() < 0.7:
         for guess in _other_motions(memory.grey, grey, before[kept], after[kept]):
-            lost = np.flatnonzero(~kept)
-            after[lost], kept[lost] = _flow(memory.grey, grey, before[lost], guess)
+            after[~kept], miss[~kept] = _flow(memory.grey, grey, before[~kept], guess)
+            kept = miss < ROUND_TRIP_PIXELS
             if kept.mean() >= 0.6:
                 break
     kept[kept] = coherent(before[kept], after[kept])
     kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.4 * _cell_side(grey))
-    pixels, track = np.zeros_like(memory.frame.pixels), np.full_like(memory.frame.track, -1)
+    pixels, track, score, _ = empty_frame()
+    score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
     motion = _homography(before[kept], after[kept])
-    return memory._replace(grey=grey, frame=Frame(pixels, track), motion=motion)
+    return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion)
 
 
 def _flow(
     source: np.ndarray, target: np.ndarray, points: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Follows points there and back, from where the homography `guess` puts them."""
+    """Follows points there and back, from where the homography `guess` puts them.
+
+    Returns where they went, and by how many pixels each missed its start on the way back.
+    """
     if not len(points):
-        return points, np.zeros(0, bool)
+        return points, np.zeros(0)
     predicted = cv2.perspectiveTransform(points[None], guess)[0]
     if np.abs(guess[:2, :2] - np.eye(2)).max() > 0.04:  # Lucas-Kanade itself only translates.
         size, border = source.shape[::-1], cv2.BORDER_REPLICATE
@@ -98,8 +99,8 @@ def _flow(
     found, forward, _ = search(source, target, points, predicted, LEVELS)
     back, backward, _ = search(target, source, found, points, 1)
     inside = ((found >= BORDER) & (found < np.array(target.shape[::-1]) - 1 - BORDER)).all(1)
-    closed = np.linalg.norm(back - points, axis=1) < ROUND_TRIP_PIXELS
-    return found, (forward & backward).ravel().astype(bool) & inside & closed
+    held = (forward & backward).ravel().astype(bool) & inside
+    return found, np.where(held, np.linalg.norm(back - points, axis=1), np.inf)
 
 
 def _other_motions(
@@ -157,4 +158,6 @@ def _replenish(memory: Memory) -> Memory:
     pixels = memory.frame.pixels.copy()
     pixels[slots] = corners[: len(slots)]
     issued, count = memory.issued + len(slots), int(np.sum(track >= 0))
-    return memory._replace(frame=Frame(pixels, track), issued=issued, replenished=count)
+    return memory._replace(
+        frame=Frame(pixels, track, memory.frame.score), issued=issued, replenished=count
+    )

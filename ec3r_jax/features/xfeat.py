@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, fill_slots
+from ec3r_jax.features.base import SLOTS, Frame, Image, coherent, empty_frame, fill_slots
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.networks import xfeat
 
@@ -41,14 +41,15 @@ class XFeatTracks:
             pixels, descriptors = (np.zeros((SLOTS, n), np.float32) for n in (2, 64))
             memory = Memory(pixels, np.full(SLOTS, -1, np.int32), descriptors, np.zeros(SLOTS), 0)
         if image[::4, ::4].std((0, 1)).max() < MIN_CONTRAST:  # XFeat would amplify the noise.
-            return memory, Frame(0 * memory.pixels, np.full_like(memory.track, -1))
+            return memory, empty_frame()
         found = xfeat.detect(self.model, image, DETECTIONS)
         matches = _mutual_nearest(
             memory.descriptors, memory.track >= 0, found.descriptors, found.valid
         )
         found, (nearest, cosine, mutual) = jax.device_get((found, matches))
-        memory = _replenish(_advance(memory, found, nearest, mutual & (cosine > MIN_COSINE)), found)
-        return memory, Frame(memory.pixels, np.where(memory.missed == 0, memory.track, -1))
+        after = _replenish(_advance(memory, found, nearest, mutual & (cosine > MIN_COSINE)), found)
+        score = np.where(after.track == memory.track, cosine, 1).astype(np.float32)
+        return after, Frame(after.pixels, np.where(after.missed == 0, after.track, -1), score)
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
         return np.asarray(xfeat.describe(self.model, image, pixels))

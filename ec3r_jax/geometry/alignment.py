@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ec3r_jax.geometry import rigid
+from ec3r_jax.geometry import gates, rigid
 
 
 def umeyama(
@@ -26,10 +26,12 @@ def robust_umeyama(
     target: Float[Array, "n 3"],
     weights: Float[Array, " n"],
     tolerance: Float[Array, " n"],
-) -> tuple[Float[Array, "4 4"], Bool[Array, " n"]]:
+    gate_width: Array | float = 0.0,
+) -> tuple[Float[Array, "4 4"], Float[Array, " n"]]:
     """As `umeyama`, without the points that end farther than their `tolerance` from the target.
 
     The tolerance starts wide and narrows, so that the fit is not captured by its first guess.
+    The second result is 1 for an inlier and 0 for an outlier.
     """
 
     def distance2(target_from_source: Array) -> Array:
@@ -42,7 +44,7 @@ def robust_umeyama(
 
     widths = jnp.array([16, 8, 4, 2, 1, 1, 1, 1], source.dtype)
     _, fits = jax.lax.scan(narrow, jnp.ones_like(weights), widths)
-    inliers = (weights > 0) & (distance2(fits[-1]) < 1)
+    inliers = gates.below(distance2(fits[-1]), 1.0, 2 * gate_width)
     return umeyama(source, target, weights * inliers), inliers
 
 

@@ -1,100 +1,121 @@
 """From the final graph to a result: refinement, a pose for every frame, and the dense map."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.features.base import Frame
-from ec3r_jax.settings import Params
 from ec3r_jax.slam import dense, shutter
 from ec3r_jax.slam.graph import Graph
-from ec3r_jax.slam.keyframes import Keyframe, split_scale
+from ec3r_jax.slam.keyframes import Keyframe, Link, split_scale
 from ec3r_jax.slam.mapping import Mapper
 from ec3r_jax.slam.records import Cloud, Intrinsics, Result
-from ec3r_jax.slam.refinement import OVERCONFIDENCE, lens_prior, refine
-from ec3r_jax.slam.tracking import KNOWN, locate
+from ec3r_jax.slam.refinement import OVERCONFIDENCE, Refined, lens_prior, refine
+from ec3r_jax.slam.reposing import History, Reposed, repose
+from ec3r_jax.slam.tracking import KNOWN
 from ec3r_jax.solvers.tiling import Lens
 
 OBSERVABLE = 0.05
 """The focal length counts as measured when its logarithm's standard deviation is below this."""
 
 
-@dataclass
-class History:
-    """What is kept of every frame."""
+class Segment(NamedTuple):
+    """Frames that share a world. Keyframes go by their number in the store."""
 
-    times: list[float] = field(default_factory=list)
-    frames: list[Frame] = field(default_factory=list)
-    reference: list[int] = field(default_factory=list)
-    """The keyframe that it was tracked against or has become; -1 if it was lost."""
-    camera_from_reference: list[np.ndarray] = field(default_factory=list)
+    keyframes: dict[int, Keyframe]
+    """With rigid poses in the world."""
+    refined: Refined | None
+    frames: dict[int, Reposed]
 
 
-def finish(
-    mapper: Mapper, graph: Graph, history: History, original_size: tuple[int, int]
-) -> Result:
-    store, count = mapper.store, len(history.times)
+class Finished(NamedTuple):
+    segments: list[Segment]
+    """The largest first."""
+    lens: Lens
+    focal_sigma: float
+    velocity: Float[np.ndarray, "n 3 2"]
+
+
+def finish(mapper: Mapper, graph: Graph, history: History) -> Finished:
+    """Refines each segment and poses its frames."""
+    store, calibration = mapper.store, mapper.submaps.calibration
     reference = np.array(history.reference)
     labels = np.where(reference >= 0, store.segments(graph)[reference], -1) if store else reference
     names, sizes = np.unique(labels[labels >= 0], return_counts=True)
-    names = [names[i] for i in np.argsort(-sizes, kind="stable") if sizes[i] > 1]
-    if not names:
+    if sizes.max(initial=0) < 2:
         raise Ec3rError(
-            f"no two of the {count} frames could be matched: they are blank, too blurred,"
+            f"no two of the {len(labels)} frames could be matched: they are blank, too blurred,"
             " or share no view"
         )
-
-    size = store[0].image.shape[1], store[0].image.shape[0]
-    prior = lens_prior(mapper.calibration.camera, size)
-    lens = Lens.around(mapper.calibration.camera, prior.sigma)
-    focal_sigma = mapper.calibration.focal_sigma
+    prior = lens_prior(calibration.camera, _size(store[0]))
+    lens, focal_sigma = Lens.around(calibration.camera, prior.sigma), calibration.focal_sigma
     velocity = shutter.image_velocity(history.frames, np.array(history.times))
-    poses, segment = np.tile(np.eye(4), (count, 1, 1)), np.full(count, -1)
-    is_keyframe, clouds = np.zeros(count, bool), []
-    for number, name in enumerate(names):
+    segments: list[Segment] = []
+    for name in names[np.argsort(-sizes, kind="stable")][: np.sum(sizes > 1)]:
         members = np.flatnonzero(store.segments(graph) == name).tolist()
         similarities = store.world_from_camera(graph)[members]
         keyframes = [_in_world(store[i], s) for i, s in zip(members, similarities, strict=True)]
+        refined = None
         if mapper.settings.refine:
-            row = {index: row for row, index in enumerate(members)}
-            links = [
-                replace(link, keyframe=row[link.keyframe], earlier=row[link.earlier])
-                for link in mapper.links
-                if link.keyframe in row
-            ]
+            links, moving = (
+                _renumbered(mapper.links, members),
+                velocity[[k.frame for k in keyframes]],
+            )
             with mapper.stopwatch("refinement"):
-                moving = velocity[[k.frame for k in keyframes]]
-                keyframes, found = refine(keyframes, links, moving, lens, prior)
-            if number == 0:  # The largest segment sets the camera, and holds it for the others.
-                lens, focal_sigma = found, OVERCONFIDENCE * found.sigma[0]
-                prior = Lens(lens.mean, 1e-3 * prior.sigma)
+                refined = refine(mapper.params, keyframes, links, moving, lens, prior)
+        if refined and not segments:  # The largest segment sets the camera for the others.
+            lens = refined.scene.lens
+            focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 1e-3 * prior.sigma)
+        placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         with mapper.stopwatch("reposing"):
-            placed = dict(zip(members, keyframes, strict=True))
-            for frame in np.flatnonzero(labels == name):
-                pose = _repose(mapper.params, history, frame, placed, lens.mean[5] * velocity)
-                if pose is not None:
-                    poses[frame], segment[frame] = pose, number
-        mapped = [k for k in keyframes if k.role == "mapped"]
+            smear, frames = lens.mean[5] * velocity, np.flatnonzero(labels == name).tolist()
+            found = {i: repose(mapper.params, history, i, placed, smear) for i in frames}
+        segments.append(Segment(placed, refined, {i: pose for i, pose in found.items() if pose}))
+    return Finished(segments, lens, float(focal_sigma), velocity)
+
+
+def to_result(
+    mapper: Mapper, finished: Finished, times: list[float], original_size: tuple[int, int]
+) -> Result:
+    """Gathers the poses, and makes the dense map unless the settings say not to."""
+    poses, segment = np.tile(np.eye(4), (len(times), 1, 1)), np.full(len(times), -1)
+    is_keyframe, clouds = np.zeros(len(times), bool), []
+    for number, (keyframes, _, frames) in enumerate(finished.segments):
+        for index, (keyframe, camera_from_keyframe) in frames.items():
+            poses[index] = keyframes[keyframe].node_from_camera @ np.linalg.inv(
+                camera_from_keyframe
+            )
+            segment[index] = number
+        mapped = [k for k in keyframes.values() if k.role == "mapped"]
         is_keyframe[[k.frame for k in mapped]] = True
         with mapper.stopwatch("dense_mapping"):
-            clouds.append(_cloud(mapped))
-
-    intrinsics = _intrinsics(lens, size, original_size, bool(focal_sigma < OBSERVABLE))
-    warnings = _warnings(segment, intrinsics, mapper.registered)
+            clouds.append(_cloud(mapped) if mapper.settings.dense else _sparse_cloud(mapped))
+    observable = finished.focal_sigma < OBSERVABLE
+    intrinsics = _intrinsics(finished.lens, _size(mapper.store[0]), original_size, observable)
     return Result(
-        np.array(history.times),
+        np.array(times),
         poses,
         segment,
         is_keyframe,
         tuple(clouds),
         intrinsics,
         tuple(mapper.loops),
-        warnings,
+        _warnings(segment, intrinsics, mapper.registered),
         dict(mapper.stopwatch.seconds),
         failed=2 * sum(mapper.registered) < len(mapper.registered),
     )
+
+
+def _size(keyframe: Keyframe) -> tuple[int, int]:
+    return keyframe.image.shape[1], keyframe.image.shape[0]
+
+
+def _renumbered(links: list[Link], members: list[int]) -> list[Link]:
+    row = {index: row for row, index in enumerate(members)}
+    inside = [link for link in links if link.keyframe in row]
+    return [replace(k, keyframe=row[k.keyframe], earlier=row[k.earlier]) for k in inside]
 
 
 def _in_world(keyframe: Keyframe, world_from_camera: np.ndarray) -> Keyframe:
@@ -103,36 +124,6 @@ def _in_world(keyframe: Keyframe, world_from_camera: np.ndarray) -> Keyframe:
     points = keyframe.points._replace(depth=np.float32(scale) * keyframe.points.depth)
     depth = None if keyframe.depth is None else np.float32(scale) * keyframe.depth
     return replace(keyframe, node_from_camera=pose, points=points, depth=depth)
-
-
-def _repose(
-    params: Params, history: History, index: int, keyframes: dict[int, Keyframe], smear: np.ndarray
-) -> np.ndarray | None:
-    """Measures a frame against the final points of the keyframe before or after it."""
-    frame, before = history.frames[index], keyframes[history.reference[index]]
-    if before.frame == index:
-        return before.node_from_camera
-    guess = history.camera_from_reference[index] @ np.linalg.inv(before.node_from_camera)
-    options = filter(None, [before, keyframes.get(history.reference[index] + 1)])
-
-    def shared(keyframe: Keyframe) -> np.ndarray:
-        return (keyframe.points.track == frame.track) & (frame.track >= 0)
-
-    def merit(keyframe: Keyframe) -> float:
-        known = np.sum(shared(keyframe) & (keyframe.points.confidence >= KNOWN))
-        return (known + 1) / abs(keyframe.frame - index) ** 0.5
-
-    def steadied(pixels: np.ndarray, at: int) -> np.ndarray:
-        return (pixels - shutter.sweep(smear[at], pixels, before.image.shape[0])).astype(np.float32)
-
-    for keyframe in sorted(options, key=merit, reverse=True):
-        points = keyframe.points._replace(pixels=steadied(keyframe.points.pixels, keyframe.frame))
-        start = (guess @ keyframe.node_from_camera).astype(np.float32)
-        pixels = steadied(frame.pixels, index)
-        found = locate(params, jax.random.key(0), points, pixels, shared(keyframe), start)
-        if np.asarray(found.inliers).sum() >= params.min_inliers:
-            return keyframe.node_from_camera @ np.linalg.inv(found.camera_from_reference)
-    return None
 
 
 def _cloud(keyframes: list[Keyframe]) -> Cloud:
@@ -144,6 +135,15 @@ def _cloud(keyframes: list[Keyframe]) -> Cloud:
             dense.View(k.image, k.node_from_camera, camera, pixels, depth, confidence, *maps)
         )
     return dense.fuse(dense.complete_depth(views))
+
+
+def _sparse_cloud(keyframes: list[Keyframe]) -> Cloud:
+    points, colours = [], []
+    for k in keyframes:
+        points.append(k.known_points() @ k.node_from_camera[:3, :3].T + k.node_from_camera[:3, 3])
+        x, y = k.points.pixels[k.points.confidence >= KNOWN].astype(int).T
+        colours.append(k.image[y, x])
+    return Cloud(np.concatenate(points).astype(np.float32), np.concatenate(colours))
 
 
 def _intrinsics(

@@ -10,7 +10,6 @@ from ec3r_jax.slam.graph import Graph
 from ec3r_jax.slam.keyframes import Store
 
 STRIDE = 5
-NEAR = 3
 
 
 def sparse_similarity(
@@ -39,9 +38,9 @@ def global_candidates(
     return [(keyframes[r], among[c]) for r, c in pairs if matrix[r, c] > params.local_similarity]
 
 
-def distant_keyframes(store: Store, graph: Graph, keyframe: int) -> list[int]:
-    """The mapped keyframes to which a loop would be news: those many edges away, if any lead."""
+def distant_keyframes(store: Store, graph: Graph, keyframe: int, near: int) -> list[int]:
+    """The mapped keyframes to which a loop would be news: over `near` edges away, or cut off."""
     nodes, ends = len(graph.segment), np.asarray(graph.edges.ends)
     edges = csr_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
     hops = shortest_path(edges, directed=False, unweighted=True, indices=store[keyframe].node)
-    return [i for i, k in enumerate(store.keyframes) if k.role == "mapped" and hops[k.node] > NEAR]
+    return [i for i, k in enumerate(store.keyframes) if k.role == "mapped" and hops[k.node] > near]

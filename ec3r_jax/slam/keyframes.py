@@ -27,9 +27,12 @@ class Keyframe:
     role: Literal["waiting", "mapped", "replaced"] = "waiting"
     """A replaced keyframe only carries tracks; an older one stands in for it in submaps."""
     embedding: Any = None
-    place: Float[np.ndarray, " e"] | None = None
+    place: Float[np.ndarray, " e"] = field(default_factory=lambda: np.zeros(0))
     depth: Float[np.ndarray, "h w"] | None = None
     confidence: Float[np.ndarray, "h w"] | None = None
+    pose_source: int = -1
+    points_source: int = -1
+    """Which keyframe of which submap its pose and its points came from; see `submaps.Log`."""
 
     def known_points(self) -> Float[np.ndarray, "n 3"]:
         """The points with a measured depth, in the camera's frame."""
@@ -93,3 +96,7 @@ def scaling(scale: float) -> Float[np.ndarray, "4 4"]:
 
 def stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def row_of(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

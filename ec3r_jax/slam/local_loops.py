@@ -5,11 +5,13 @@ from jaxtyping import Float
 
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.graph import Graph
-from ec3r_jax.slam.keyframes import Keyframe, Store
+from ec3r_jax.slam.keyframes import Keyframe, Link, Store
 
 RECENT = 10
 """This many keyframes before the newest are its neighbours, not its loops (the paper's 2N)."""
 SAMPLES = 64
+MAX_DRIFT = 0.08
+"""As a share of depth."""
 MAX_VIEW_CHANGE = np.radians(40)
 
 
@@ -37,3 +39,11 @@ def local_candidates(params: Params, store: Store, graph: Graph, count: int = 2)
     share = coverage(store[newest], np.linalg.inv(poses[older]) @ poses[newest])
     best = np.argsort(-share, kind="stable")[:count]
     return [older[i] for i in best if share[i] >= params.loop_coverage]
+
+
+def is_foreseen(store: Store, graph: Graph, link: Link) -> bool:
+    """Whether the graph already puts the old keyframe's points about where the link does."""
+    poses, points = store.world_from_camera(graph), store[link.earlier].known_points()
+    predicted = np.linalg.inv(poses[link.keyframe]) @ poses[link.earlier]
+    a, b = (points @ m[:3, :3].T + m[:3, 3] for m in (predicted, link.keyframe_from_earlier))
+    return np.sum(np.linalg.norm(a - b, axis=1) < MAX_DRIFT * b[:, 2]) > len(points) / 2

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,15 +11,17 @@ from threadpoolctl import threadpool_limits
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam.finishing import History, finish
+from ec3r_jax.slam.finishing import Finished, finish, to_result
 from ec3r_jax.slam.frontend import Observed, observe
+from ec3r_jax.slam.keyframes import Store
 from ec3r_jax.slam.mapping import Mapper
 from ec3r_jax.slam.parts import build_parts
 from ec3r_jax.slam.reconstructors.base import Reconstructor
 from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.slam.reposing import History
 from ec3r_jax.slam.state import State, initial_state, step
 from ec3r_jax.slam.stopwatch import Stopwatch
-from ec3r_jax.slam.submaps import Calibration
+from ec3r_jax.slam.submaps import Calibration, Submaps
 from ec3r_jax.slam.tracking import Status
 
 
@@ -27,8 +30,16 @@ def resolve(settings: Settings) -> Settings:
     return settings.resolved(accelerated=jax.default_backend() != "cpu")
 
 
-# NumPy's matrices are small here, and its idle threads would spin on the cores that JAX needs.
-@threadpool_limits.wrap(limits=1, user_api="blas")
+class Run(NamedTuple):
+    """A result, and all that led to it."""
+
+    result: Result
+    state: State
+    mapper: Mapper
+    history: History
+    finished: Finished
+
+
 def run(
     captures: Iterable[Capture],
     settings: Settings | None = None,
@@ -40,6 +51,17 @@ def run(
 
     `features` and `reconstructor` take the place of those that `settings` name.
     """
+    return execute(captures, settings, features, reconstructor).result
+
+
+# NumPy's matrices are small here, and its idle threads would spin on the cores that JAX needs.
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def execute(
+    captures: Iterable[Capture],
+    settings: Settings | None,
+    features: Features | None,
+    reconstructor: Reconstructor | None,
+) -> Run:
     settings, stopwatch = resolve(settings or Settings()), Stopwatch()
     params = Params(**{name: float(value) for name, value in settings.thresholds.items()})
     parts = build_parts(settings, features, reconstructor)
@@ -49,11 +71,14 @@ def run(
         raise Ec3rError("a run needs at least two images")
     state = initial_state(*first.original_size, settings.seed, len(first.frame.track))
     calibration = Calibration(jax.device_get(state.tracker.reference.camera))
-    mapper, history = Mapper(params, settings, parts, calibration, stopwatch), History()
+    submaps = Submaps(params, parts.reconstructor, Store(), calibration, stopwatch)
+    mapper, history = Mapper(settings, parts, submaps), History()
     for observed in itertools.chain([first], stream):
         state = _advance(state, mapper, history, observed)
     state = mapper.flush(state)
-    return finish(mapper, state.graph, history, first.original_size)
+    finished = finish(mapper, state.graph, history)
+    result = to_result(mapper, finished, history.times, first.original_size)
+    return Run(result, state, mapper, history, finished)
 
 
 def _advance(state: State, mapper: Mapper, history: History, observed: Observed) -> State:

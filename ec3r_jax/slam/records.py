@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+LoopKind = Literal["local", "replace", "global", "relocalisation"]
+
 
 @dataclass(frozen=True)
 class Capture:
@@ -47,7 +49,7 @@ class Intrinsics:
 class Loop:
     """A verified revisit."""
 
-    kind: Literal["local", "replace", "global", "relocalisation"]
+    kind: LoopKind
     frame: int
     earlier_frame: int
     inliers: int

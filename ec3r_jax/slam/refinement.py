@@ -1,23 +1,25 @@
 """Global bundle adjustment of one segment's keyframes, with one camera for them all."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.settings import Params
 from ec3r_jax.slam import shutter
 from ec3r_jax.slam.keyframes import Keyframe, Link, stacked
-from ec3r_jax.slam.landmarks import depths, first_rows, observe, triangulate_tracks, usual_depths
+from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_depths
 from ec3r_jax.slam.reobservation import reobserve
 from ec3r_jax.slam.tracking import KNOWN
+from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust
 
 PIECE = 10
 OVERLAP = 4
 """A long track is cut into pieces of PIECE + OVERLAP keyframes, so that each fits in a tile."""
 LINK_REACH = 3
-OUTLIER_PIXELS = 3.0
 OVERCONFIDENCE = 5.0
 """Errors are correlated, so the lens is this many times less certain than its posterior says."""
 
@@ -28,62 +30,81 @@ def lens_prior(camera: Camera, size: tuple[int, int]) -> Lens:
     return Lens.around(Camera.centred(float(camera.focal), *size), sigma)
 
 
+class Refined(NamedTuple):
+    keyframes: list[Keyframe]
+    start: Scene
+    """From which the last adjustment began; its landmarks are that adjustment's priors."""
+    scene: Scene
+    observations: Observations
+    prior: Lens
+    landmark: Int[np.ndarray, "n k"]
+    """Of each keypoint, or -1."""
+
+
 def refine(
+    params: Params,
     keyframes: list[Keyframe],
     links: list[Link],
     velocity: Float[np.ndarray, "n 3 2"],
     start: Lens,
     prior: Lens,
-) -> tuple[list[Keyframe], Lens]:
-    """Keyframes whose `node_from_camera` is a rigid pose in the world, after and before.
+) -> Refined | None:
+    """Adjusts tracks and loop matches, measures all landmarks afresh, and adjusts again.
 
-    `links` number the keyframes as the list does, and `velocity` is each one's image velocity.
+    Before and after, `node_from_camera` is a rigid pose in the world. `links` number the keyframes
+    as the list does. None means that no two keyframes share a track.
     """
     points = stacked([k.points for k in keyframes])
     poses = np.stack([k.node_from_camera for k in keyframes])
     usual = usual_depths(points.depth, points.confidence)
     slots, height = points.track.shape[1], keyframes[0].image.shape[0]
-    pixels = points.pixels.reshape(-1, 2)
+
+    def triangulated(name: np.ndarray, cell: np.ndarray) -> tuple[Landmarks, Observations, Any]:
+        seen, rows = observe(name, cell // slots, points.pixels.reshape(-1, 2)[cell])
+        return triangulate_tracks(poses, start.camera(), seen, usual), seen, cell[rows]
 
     def swept(observations: Observations) -> Observations:
         sweep = shutter.sweep(velocity[observations.frame], observations.pixels, height)
         return observations._replace(sweep=sweep)
 
-    name, cell = _track_pieces(points.track)
-    tracked, rows = observe(name, cell // slots, pixels[cell])
-    if not len(rows):
-        return keyframes, start._replace(sigma=prior.sigma)
-    own = triangulate_tracks(poses, start.camera(), tracked, usual)
-    landmarks, observations = [own], [tracked]
-    for number, link in enumerate(links):
-        name, at = _link_tracks(points.track, link)
-        matched = observe(name, at // slots, pixels[at])[0]
-        found = triangulate_tracks(poses, start.camera(), matched, usual)
-        offset = sum(len(earlier.group) for earlier in landmarks)
-        landmarks.append(found._replace(group=np.full(len(found.group), len(keyframes) + number)))
-        observations.append(matched._replace(landmark=matched.landmark + offset))
-    everything = Landmarks(*map(np.concatenate, zip(*landmarks, strict=True)))
-    seen = swept(Observations(*map(np.concatenate, zip(*observations, strict=True))))
-    scene = adjust(Scene(np.linalg.inv(poses), start, everything), seen, prior, 2.0, 15).scene
+    own, tracked, cell = triangulated(*_track_pieces(points.track))
+    if not len(cell):
+        return None
+    matches = [triangulated(*_link_tracks(points.track, link))[:2] for link in links]
+    landmarks, seen = _joined(own, tracked, matches)
+    scene = Scene(np.linalg.inv(poses), start, landmarks)
+    scene = adjust(scene, swept(seen), prior, 2.0, Effort(15, 3e-3)).scene
 
     scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
-    for _ in range(ROUNDS):
-        scene = _reanchored(scene, own.sigma)
-        seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
-        scene, _, error = adjust(scene, seen, prior, KERNEL, 15, 1e-4)
+    scene = _reanchored(scene, own.sigma)
+    seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
+    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, Effort(20, 1e-4))
 
-    wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > OUTLIER_PIXELS))
+    wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]
     depth, confidence = np.zeros((2, *points.track.shape), np.float32)
-    z, trust = depths(scene.landmarks, tracked, scene.camera_from_world)
-    depth.flat[cell[rows]], confidence.flat[cell[rows]] = z, trust * sound
-    world_from_camera = np.linalg.inv(scene.camera_from_world.astype(np.float64))
+    depth.flat[cell], trust = depths(final.landmarks, tracked, final.camera_from_world)
+    landmark = np.full(points.track.shape, -1)
+    confidence.flat[cell], landmark.flat[cell] = trust * sound, tracked.landmark
+    world_from_camera = np.linalg.inv(final.camera_from_world.astype(np.float64))
     moved = zip(keyframes, world_from_camera, depth, confidence, strict=True)
-    return [_updated(scene.lens.camera(), *fields) for fields in moved], scene.lens
+    keyframes = [_updated(final.lens.camera(), *fields) for fields in moved]
+    return Refined(keyframes, scene, final, seen, prior, landmark)
 
 
-ROUNDS = 1
-KERNEL = 0.7
+def _joined(
+    own: Landmarks, tracked: Observations, others: list[tuple[Landmarks, Observations]]
+) -> tuple[Landmarks, Observations]:
+    """One problem, in which each of the others is a group of its own after the tracks'."""
+    landmarks, observations, count = [own], [tracked], len(own.group)
+    for group, (found, seen) in enumerate(others, own.group.max() + 1):
+        landmarks.append(found._replace(group=np.full(len(found.group), group)))
+        observations.append(seen._replace(landmark=seen.landmark + count))
+        count += len(found.group)
+    return (
+        Landmarks(*map(np.concatenate, zip(*landmarks, strict=True))),
+        Observations(*map(np.concatenate, zip(*observations, strict=True))),
+    )
 
 
 def _track_pieces(track: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

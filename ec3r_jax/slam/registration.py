@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.compilation import jit
-from ec3r_jax.geometry import rigid
+from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.alignment import robust_umeyama
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.tracking import KNOWN, SparseMap, belief, typical
+from ec3r_jax.slam.tracking import SparseMap, belief, typical
 
 INDEPENDENT_POINTS = 8.0
 """Errors of depth are strongly correlated, so a keyframe's points weigh as much as this many."""
@@ -42,7 +42,7 @@ def register(
     params: Params, stored: Frames, decoded: Frames
 ) -> tuple[Registration, Bool[Array, ""]]:
     """Registers each keyframe, and says whether the submap can be trusted."""
-    found = jax.vmap(_register_keyframe, (None, 0, 0))(params, stored, decoded)
+    found = jax.vmap(register_keyframe, (None, 0, 0))(params, stored, decoded)
     agreeing, compared = _track_agreement(params, decoded)
     share = jnp.where(compared >= params.min_inliers, agreeing / compared, found.inlier_share[0])
     finite = (
@@ -51,19 +51,22 @@ def register(
     return found, finite & (share >= params.submap_agreement)
 
 
-def _register_keyframe(params: Params, stored: Frames, decoded: Frames) -> Registration:
+def register_keyframe(
+    params: Params, stored: Frames, decoded: Frames, gate_width: Array | float = 0.0
+) -> Registration:
     """Equation 4, with the keyframe's camera as one more correspondence.
 
     Both clouds lie on the same rays, so the camera fixes rotation and translation better than
     any noisy depth can, and the points are left to give the scale.
     """
     old, new = stored.points, decoded.points
-    valid = (old.confidence >= KNOWN) & (new.confidence >= KNOWN)
+    confidence = jnp.minimum(old.confidence, new.confidence)
+    valid = (confidence > 1) * gates.above(confidence, params.min_confidence, gate_width)
     enough = valid.sum() >= params.min_inliers
     old_depth, new_depth = 1 / belief(old).mean, 1 / belief(new).mean
     source = new.camera.rays(new.pixels) * new_depth[:, None]
     target = old.camera.rays(old.pixels) * old_depth[:, None]
-    variance = sum(jnp.maximum(c, KNOWN) ** -2.0 for c in (old.confidence, new.confidence)) + 1e-4
+    variance = sum(jnp.maximum(c, 1) ** -2.0 for c in (old.confidence, new.confidence)) + 1e-4
     weights = valid / (variance * old_depth**2)
     tolerance = old_depth * jnp.maximum(params.registration_tolerance, 2 * jnp.sqrt(variance))
 
@@ -75,11 +78,12 @@ def _register_keyframe(params: Params, stored: Frames, decoded: Frames) -> Regis
         with_camera(target, 0),
         with_camera(weights, 100 * weights.sum()),
         with_camera(tolerance, 1e6),
+        gate_width,
     )
-    inliers = inliers[:-1]
+    inliers = valid * inliers[:-1]
     fitted = enough & (inliers.sum() >= params.min_inliers)
     rough = typical(old_depth / new_depth, old.track >= 0)
-    scale = jnp.where(fitted, jnp.linalg.norm(fit[:3, 0]), rough)
+    scale = jnp.where(fitted, jnp.sqrt(jnp.sum(fit[:3, 0] ** 2) + 1e-30), rough)
     camera_from_new = rigid.inverse(decoded.owner_from_camera).at[:3].multiply(scale)
 
     # Without measured depth the camera still ties the two submaps, though hardly their scales.
@@ -99,8 +103,9 @@ def _root_information(points: Array, weights: Array, scale_known: Array) -> Floa
     shift = jnp.broadcast_to(jnp.eye(3, dtype=points.dtype), (len(points), 3, 3))
     stretch = points[..., None] * jnp.where(scale_known, 1.0, 0.01)
     rows = jnp.concatenate([shift, -rigid.skew(points), stretch], -1)
-    rows = (jnp.sqrt(weights)[:, None, None] * rows).reshape(-1, 7)
-    information = rigid.compose(rows.T, rows)
+    information = rigid.compose(
+        (weights[:, None, None] * rows).reshape(-1, 7).T, rows.reshape(-1, 7)
+    )
     return jnp.linalg.cholesky(information + jnp.diag(1e-4 * jnp.diagonal(information) + 1e-9)).T
 
 

@@ -19,6 +19,8 @@ MIN_CORRELATION = 0.8
 MAX_SHIFT = 6.0
 MAX_VIEW_CHANGE = np.radians(35)
 NEIGHBOURS = 7
+FLOOR = 0.5
+"""The variance, in squared pixels, that even a perfect alignment is taken to have."""
 TRACK_WEIGHT = 0.15
 """Of a tracked position whose patch could not be aligned."""
 
@@ -44,7 +46,7 @@ def reobserve(scene: Scene, images: list[Image], tracked: Observations) -> Obser
                 good = (correlation > MIN_CORRELATION) & (
                     np.linalg.norm(pixels - guess, axis=1) < MAX_SHIFT
                 )
-                weight = 1 / (1 + VS * variance)
+                weight = 1 / (1 + variance / FLOOR)
                 frame = np.full(len(rows), target)
                 found.append(
                     Observations(names[rows], frame, pixels, 0 * pixels, weight).take(good)
@@ -56,13 +58,10 @@ def reobserve(scene: Scene, images: list[Image], tracked: Observations) -> Obser
     )
 
 
-VS = 2.0
-
-
 def _visible(
     camera: Camera, size: np.ndarray, landmarks: Landmarks, anchor: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
-    """For each of the `others` poses and each landmark: is it in view, from a like angle and range?"""
+    """For each other pose and landmark: is it in view, from a like angle and range?"""
     seen, own = landmarks.seen_from(others[:, None]), landmarks.seen_from(anchor)
     pixels = camera.project(seen)
     inside = ((pixels > patches.RADIUS) & (pixels < size - 1 - patches.RADIUS)).all(-1)

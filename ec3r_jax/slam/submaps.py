@@ -1,17 +1,22 @@
 """Section III-C on the host: decode stored keyframes, call `map_update`, store what it found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.keyframes import Store, stacked
-from ec3r_jax.slam.reconstructors.base import Submap
+from ec3r_jax.settings import Params
+from ec3r_jax.slam import graph as graphs
+from ec3r_jax.slam.hints import gather_hints
+from ec3r_jax.slam.keyframes import Keyframe, Link, Store, row_of, stacked
+from ec3r_jax.slam.reconstructors.base import Reconstructor, Submap
 from ec3r_jax.slam.registration import Frames, Registration
-from ec3r_jax.slam.state import Decoded
-from ec3r_jax.slam.tracking import SparseMap
+from ec3r_jax.slam.state import Decoded, State, loop_update, map_update
+from ec3r_jax.slam.stopwatch import Stopwatch
+from ec3r_jax.slam.tracking import KNOWN
 
 MAX_MEMBERS = 6
 
@@ -36,7 +41,125 @@ class Calibration:
         return Calibration(camera, max(precision**-0.5, 0.02))
 
 
-def decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> Decoded:
+class LoopEdge(NamedTuple):
+    """An edge of the graph beyond those that placed the submaps."""
+
+    source: int
+    link: Link
+    similarity: float
+    """Infinite for a local loop."""
+
+
+class Log(NamedTuple):
+    """What went into the graph, for `replay`. A source is MAX_MEMBERS * entry + row."""
+
+    nodes: list[int]
+    members: list[list[Keyframe]]
+    """As they were stored when each submap was decoded."""
+    decoded: list[Frames]
+    loops: list[LoopEdge]
+
+
+class Registered(NamedTuple):
+    members: list[int]
+    registration: Registration
+
+
+@dataclass
+class Submaps:
+    params: Params
+    reconstructor: Reconstructor
+    store: Store
+    calibration: Calibration
+    stopwatch: Stopwatch
+    log: Log = field(default_factory=lambda: Log([], [], [], []))
+
+    def decode(
+        self, state: State, members: list[int], chain: list[int], links: list[Link], lasting: bool
+    ) -> tuple[State, Registered | None]:
+        """Equations 3 and 4, then point correction. None means that the submap was refused."""
+        store, calibration = self.store, self.calibration
+        with self.stopwatch("reconstruction"):
+            camera, sigma = calibration.camera, calibration.focal_sigma
+            hints = gather_hints(store, state.graph, members, chain, links, camera, sigma)
+            submap = self.reconstructor.decode([store[i].embedding for i in members], hints)
+        with self.stopwatch("registration"):
+            state = state._replace(graph=graphs.with_room(state.graph))
+            node, update = int(state.graph.node_count), _decoded(store, members, submap, lasting)
+            state, info = map_update(self.params, state, update)
+            accepted, registration = jax.device_get(info)
+        if not accepted:
+            return state, None
+        registered = Registered(members, registration)
+        if not lasting:
+            self._correct_early(registered, update.decoded)
+            return state, registered
+        self.log.nodes.append(node)
+        self.log.members.append([store[i] for i in members])
+        self.log.decoded.append(update.decoded)
+        if any(store[i].role == "waiting" for i in members):
+            self.calibration = calibration.fused(submap)
+            self._keep(registered, submap)
+        return state, registered
+
+    def close(
+        self, state: State, registered: Registered, link: Link, similarity: float = np.inf
+    ) -> State | None:
+        """Ties the newest submap to the one that holds the link's old keyframe, if both agree."""
+        row, found = registered.members.index(link.earlier), registered.registration
+        if found.inlier_share[row] < self.params.submap_agreement:
+            return None
+        ends = np.array([self.store[link.earlier].node, self.log.nodes[-1]], np.int32)
+        root = np.float32(self.params.loop_weight**0.5) * found.root_information[row]
+        edge = graphs.Constraint(ends, found.old_from_new[row], root)
+        with self.stopwatch("pose_graph"):
+            ordering = graphs.ordering_with(state.graph, ends)
+            state, info = loop_update(self.params, state, edge, ordering)
+            if not info.accepted:
+                return None
+        self.log.loops.append(LoopEdge(self._source(row), link, similarity))
+        return state
+
+    def forget_newest(self) -> None:
+        """For a caller that goes back to the state from before the newest submap."""
+        for entries in (self.log.nodes, self.log.members, self.log.decoded):
+            entries.pop()
+
+    def _source(self, row: int) -> int:
+        return MAX_MEMBERS * (len(self.log.nodes) - 1) + row
+
+    def _correct_early(self, registered: Registered, frames: Frames) -> None:
+        anchor = self.store[registered.members[0]]
+        for row, index in list(enumerate(registered.members))[1:]:
+            pose, points = row_of(frames, row)
+            pose = registered.registration.old_from_new[0] @ pose
+            self.store.update(index, node=anchor.node, node_from_camera=pose, points=points)
+
+    def _keep(self, registered: Registered, submap: Submap) -> None:
+        """A waiting keyframe moves into the submap.
+
+        A mapped one keeps its pose and its unit, and takes the submap's depths if they are more.
+        """
+        store, found = self.store, registered.registration
+        for row, index in enumerate(registered.members):
+            (pose, points), source = row_of(self.log.decoded[-1], row), self._source(row)
+            is_new, scale = store[index].role == "waiting", found.scale[row]
+            if is_new:
+                node, scale = self.log.nodes[-1], np.float32(1)
+                store.update(index, node=node, node_from_camera=pose, pose_source=source)
+            elif found.inlier_share[row] < self.params.submap_agreement:
+                continue
+            old, new = (np.sum(p.confidence >= KNOWN) for p in (store[index].points, points))
+            if is_new or new > old:
+                points = points._replace(depth=scale * points.depth)
+                store.update(index, points=points, points_source=source)
+            if submap.depth is not None and submap.confidence is not None:
+                depth, confidence = (np.asarray(m)[row] for m in (submap.depth, submap.confidence))
+                if store[index].depth is None and confidence.any():
+                    store.update(index, depth=scale * depth, confidence=confidence)
+
+
+def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> Decoded:
     """The argument of `map_update`, padded to a fixed number of keyframes."""
     keyframes = [store[i] for i in members]
     stored = stacked([Frames(k.node_from_camera.astype(np.float32), k.points) for k in keyframes])
@@ -60,51 +183,9 @@ def decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> 
     return Decoded(_padded(stored), _padded(Frames(poses, points)), *numbers)
 
 
-def store_submap(
-    store: Store,
-    members: list[int],
-    submap: Submap,
-    frames: Frames,
-    registration: Registration,
-    node: int | None,
-) -> None:
-    """Point correction for the store. `node` is the submap's, or None for an early correction.
-
-    A waiting keyframe takes its pose and points from the submap. A mapped one keeps its pose and
-    unit, and takes the depths in which the submap is more confident.
-    """
-    for row, index in enumerate(members):
-        pose, points = jax.tree.map(lambda field, row=row: field[row], frames)
-        scale = 1.0
-        if store[index].role == "waiting":
-            store.update(index, points=points)
-            if node is None:
-                pose = registration.old_from_new[0] @ pose
-                store.update(index, node=store[members[0]].node, node_from_camera=pose)
-            else:
-                store.update(index, node=node, node_from_camera=pose, role="mapped")
-        elif node is not None:
-            scale = float(registration.scale[row])
-            store.update(index, points=_more_confident(store[index].points, points, scale))
-        dense = submap.depth is not None and submap.confidence is not None
-        if node is not None and dense and store[index].depth is None:
-            depth, confidence = np.asarray(submap.depth[row]), np.asarray(submap.confidence[row])
-            if confidence.any():
-                store.update(index, depth=scale * depth, confidence=confidence)
-
-
-def _more_confident(old: SparseMap, new: SparseMap, scale: float) -> SparseMap:
-    better = new.confidence > old.confidence
-    return old._replace(
-        camera=old.camera if old.confidence.any() else new.camera,
-        depth=np.where(better, scale * new.depth, old.depth),
-        confidence=np.where(better, new.confidence, old.confidence),
-    )
-
-
 def _padded(frames: Frames) -> Frames:
     """Repeats the last keyframe, without its tracks."""
     rows = np.arange(MAX_MEMBERS)
     count = len(frames.owner_from_camera)
-    poses, points = jax.tree.map(lambda field: field[np.minimum(rows, count - 1)], frames)
+    poses, points = row_of(frames, np.minimum(rows, count - 1))
     return Frames(poses, points._replace(track=np.where(rows[:, None] < count, points.track, -1)))

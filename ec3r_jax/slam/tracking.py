@@ -13,13 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import Frame
-from ec3r_jax.geometry import rigid
+from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.pnp import pnp_ransac
 from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
 from ec3r_jax.settings import Params
 from ec3r_jax.solvers.kernels import cauchy
-from ec3r_jax.solvers.pose import Correspondences, refine_pose, reprojection
+from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.pose import QUICK, Correspondences, refine_pose, reprojection
 
 KNOWN = 3.0
 """The confidence from which a depth counts as measured."""
@@ -78,6 +79,7 @@ def track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, Step
     reference = tracker.reference
     guess = rigid.compose(tracker.velocity, tracker.camera_from_reference)
     shared = (frame.track == reference.track) & (frame.track >= 0)
+    shared &= frame.score >= params.match_score
     found = locate(params, subkey, reference, frame.pixels, shared, guess)
 
     inliers = found.inliers.sum()
@@ -116,11 +118,12 @@ def locate(
     """Equation 1: the pose from which the reference's points appear at `pixels`."""
     camera, prior = reference.camera, belief(reference)
     rays, seen_rays = camera.rays(jnp.stack([reference.pixels, pixels]))
-    pairs = Correspondences(rays, prior, seen_rays, valid, camera.focal)
+    pairs = Correspondences(rays, prior, seen_rays, valid.astype(rays.dtype), camera.focal)
     known = valid & (reference.confidence >= KNOWN)
     sampled = jnp.where(known.sum() >= params.min_inliers, known, valid)
     points = rays / prior.mean[:, None]
-    proposal = pnp_ransac(key, camera, points, pixels, sampled, params.inlier_pixels).model
+    fixed = jax.lax.stop_gradient((camera, points, pixels, sampled, params.inlier_pixels))
+    proposal = pnp_ransac(key, *fixed).model
 
     def squared_error(pose: Array) -> Array:
         return jnp.sum(reprojection(pose, pairs) ** 2, -1)
@@ -130,7 +133,7 @@ def locate(
         valid[None] * cauchy(jax.vmap(squared_error)(starts), params.kernel_pixels)[0], 1
     )
     start = rigid.orthonormalised(jnp.where(costs[1] < costs[0], proposal, guess))
-    pose = refine_pose(start, pairs, params.kernel_pixels).value
+    pose = fit_pose(params, start, pairs)
     inliers = valid & (squared_error(pose) < params.inlier_pixels**2)
 
     turned = rigid.transform(pose, rays, 0.0)
@@ -139,6 +142,25 @@ def locate(
     parallax, motion = jax.vmap(typical, (0, None))(shifts, inliers)
     posterior = triangulate(pose, rays, seen_rays, prior, 1 / camera.focal)
     return Location(pose, inliers, posterior, parallax, motion)
+
+
+def fit_pose(
+    params: Params,
+    start: Float[Array, "4 4"],
+    pairs: Correspondences,
+    gate_width: Array | float = 0.0,
+    effort: Effort = QUICK,
+) -> Float[Array, "4 4"]:
+    """The pose that fits all correspondences robustly, fitted again to its inliers."""
+
+    def refit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        pose, weight = carry
+        pose = refine_pose(pose, pairs._replace(weight=weight), params.kernel_pixels, effort).value
+        error2 = jnp.sum(reprojection(pose, pairs) ** 2, -1)
+        inliers = gates.below(error2, params.inlier_pixels**2, 2 * gate_width)
+        return (pose, pairs.weight * inliers), None
+
+    return jax.lax.scan(refit, (start, pairs.weight), length=2)[0][0]
 
 
 def typical(values: Float[Array, " k"], valid: Bool[Array, " k"]) -> Float[Array, ""]:
@@ -160,7 +182,7 @@ def belief(points: SparseMap) -> InverseDepth:
 
 
 def _inherit(reference: SparseMap, frame: Frame, found: Location) -> SparseMap:
-    """The new keyframe's sparse map: the triangulated inliers, and its other points without depth."""
+    """The new keyframe's sparse map: the inliers triangulated, and the rest without depth."""
     rho, sigma = found.inverse_depth
     rays = reference.camera.rays(reference.pixels)
     z = rigid.transform(found.camera_from_reference, rays, rho)[:, 2]

@@ -16,7 +16,7 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import MAX_RADIUS_SQUARED
 from ec3r_jax.solvers.kernels import cauchy
-from ec3r_jax.solvers.levenberg_marquardt import damped_solve, minimise
+from ec3r_jax.solvers.levenberg_marquardt import Effort, damped_solve, minimise
 
 LENS = 6
 """The lens vector is (log focal, k1, k2, cx, cy, shutter readout in frame intervals)."""
@@ -72,7 +72,7 @@ class _Projection(NamedTuple):
 
 
 class _Eliminated(NamedTuple):
-    """With L L^T a point's Hessian: L^-1, and L^-1 times its coupling to the poses and (lens, 1)."""
+    """With L L^T a point's Hessian: L^-1, and L^-1 times its coupling to poses and (lens, 1)."""
 
     root: Float[Array, "3 3 p"]
     poses: Float[Array, "6*c 3*p"]
@@ -86,17 +86,14 @@ class _Linearised(NamedTuple):
 
 
 @jit
-def bundle_adjust(
-    problem: Problem, start: Estimate, iterations: Array | int, tolerance: Array | float
-) -> Adjustment:
+def bundle_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjustment:
     """Minimises the Cauchy cost of the reprojection errors, and the priors."""
     first = _Linearised(start, jnp.ones_like(start.lens), jnp.ones_like(start.inverse_range))
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
         lambda x, damping: _advance(problem, x.estimate, damping),
         first,
-        iterations,
-        tolerance,
+        effort,
     )
     estimate, lens_variance, sigma = solution.value
     errors = _squared_errors(problem, estimate)

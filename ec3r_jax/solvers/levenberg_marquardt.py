@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.solvers.implicit import differentiable
 from ec3r_jax.solvers.kernels import Kernel
 
 MIN_DAMPING = 1e-7
 MAX_DAMPING = 1e4
+
+
+class Effort(NamedTuple):
+    iterations: Array | int
+    tolerance: Array | float
+    """A step that changes the cost by a smaller fraction is the last."""
 
 
 class Solution(NamedTuple):
@@ -25,15 +32,15 @@ def minimise(
     cost: Callable[[Any], Array],
     advance: Callable[[Any, Array], Any],
     start: Any,
-    iterations: Array | int,
-    tolerance: Array | float = 1e-4,
+    effort: Effort,
     damping: float = 1e-4,
 ) -> Solution:
-    """Lowers `cost` until a step changes it by less than the fraction `tolerance`.
+    """Lowers `cost` until a step hardly changes it.
 
     `advance(x, damping)` returns the point that one damped step reaches on x's manifold. A step
     that raises the cost or makes it NaN is refused, so the result is never worse than `start`.
     """
+    iterations, tolerance = effort
 
     def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         best, damping = carry
@@ -65,27 +72,38 @@ def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | fl
 
 
 def least_squares(
-    residuals: Callable[[Any], Float[Array, "n r"]],
+    residuals: Callable[[Any, Any], Float[Array, "n r"]],
     retract: Callable[[Any, Float[Array, " d"]], Any],
     dimension: int,
     start: Any,
+    data: Any,
     weights: Float[Array, " n"],
     kernel: Kernel,
     scale: Array | float,
-    iterations: Array | int,
+    effort: Effort,
 ) -> Solution:
-    """Minimises the weighted robust cost of any factors, by automatic differentiation."""
+    """Minimises the weighted robust cost of any factors `residuals(x, data)`.
 
-    def cost(x: Any) -> Array:
-        return jnp.sum(weights * kernel(jnp.sum(residuals(x) ** 2, -1), scale)[0])
+    The minimum is differentiable with respect to `data`, `weights` and `scale`.
+    """
+    problem = data, weights, jnp.asarray(scale, weights.dtype)
+    fixed = jax.lax.stop_gradient(problem)
+
+    def cost(x: Any, problem: tuple[Any, Array, Array]) -> Array:
+        data, weights, scale = problem
+        return jnp.sum(weights * kernel(jnp.sum(residuals(x, data) ** 2, -1), scale)[0])
+
+    def zero(x: Any) -> Array:
+        return jnp.zeros(dimension, weights.dtype)
 
     def advance(x: Any, damping: Array) -> Any:
-        zero = jnp.zeros(dimension, weights.dtype)
-        residual, linear = jax.linearize(lambda delta: residuals(retract(x, delta)), zero)
-        jacobian = jax.vmap(linear)(jnp.eye(dimension, dtype=zero.dtype))
+        data, weights, scale = fixed
+        residual, linear = jax.linearize(lambda step: residuals(retract(x, step), data), zero(x))
+        jacobian = jax.vmap(linear)(jnp.eye(dimension, dtype=weights.dtype))
         root = jnp.sqrt(weights * kernel(jnp.sum(residual**2, -1), scale)[1])[None, :, None]
         rows = (root * jnp.concatenate([jacobian, residual[None]])).reshape(dimension + 1, -1)
         gram = jnp.matmul(rows, rows.T, precision="highest")
         return retract(x, -damped_solve(gram[:-1, :-1], gram[:-1, -1], damping))
 
-    return minimise(cost, advance, start, iterations, tolerance=1e-3)
+    found = minimise(lambda x: cost(x, fixed), advance, jax.lax.stop_gradient(start), effort)
+    return found._replace(value=differentiable(found.value, problem, cost, retract, zero))

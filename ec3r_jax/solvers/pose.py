@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
 from ec3r_jax.solvers.kernels import cauchy
-from ec3r_jax.solvers.levenberg_marquardt import Solution, least_squares
+from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, least_squares
+
+QUICK = Effort(10, 1e-3)
 
 
 class Correspondences(NamedTuple):
@@ -17,7 +19,7 @@ class Correspondences(NamedTuple):
     reference_rays: Float[Array, "n 3"]
     inverse_depth: InverseDepth
     rays: Float[Array, "n 3"]
-    valid: Bool[Array, " n"]
+    weight: Float[Array, " n"]
     focal: Float[Array, ""]
 
 
@@ -40,16 +42,10 @@ def refine_pose(
     camera_from_reference: Float[Array, "4 4"],
     pairs: Correspondences,
     scale: Array | float = 1.5,
-    iterations: int = 10,
+    effort: Effort = QUICK,
 ) -> Solution:
     """Minimises the Cauchy cost of `reprojection`, whose `scale` is in pixels."""
+    start, weights = camera_from_reference, pairs.weight.astype(pairs.rays.dtype)
     return least_squares(
-        lambda pose: reprojection(pose, pairs),
-        rigid.retract,
-        6,
-        camera_from_reference,
-        pairs.valid.astype(pairs.rays.dtype),
-        cauchy,
-        scale,
-        iterations,
+        reprojection, rigid.retract, 6, start, pairs, weights, cauchy, scale, effort
     )

@@ -11,7 +11,9 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.solvers import banded
 from ec3r_jax.solvers.kernels import Kernel, squared
-from ec3r_jax.solvers.levenberg_marquardt import Solution, minimise
+from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, minimise
+
+USUAL = Effort(30, 1e-5)
 
 
 class Edges(NamedTuple):
@@ -40,7 +42,7 @@ def optimise(
     edges: Edges,
     free: Bool[Array, "n 7"],
     ordering: banded.Ordering,
-    iterations: Array | int = 30,
+    effort: Effort = USUAL,
     kernel: Kernel = squared,
     kernel_scale: Array | float = 1.0,
 ) -> Solution:
@@ -65,4 +67,4 @@ def optimise(
         step = banded.solve(ordering, edges.ends, jacobians, root * residual, damping)
         return (nodes @ Sim3.exp(step)).normalize()
 
-    return minimise(cost, advance, world_from_node, iterations, tolerance=1e-5, damping=1e-6)
+    return minimise(cost, advance, world_from_node, effort, damping=1e-6)

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.solvers import bundle
+from ec3r_jax.solvers.levenberg_marquardt import Effort
 
 TILE_CAMERAS = 16
 TILE_POINTS = 256
@@ -81,15 +82,17 @@ def capacity(count: int, least: int) -> int:
     return least << max(0, (max(count, 1) - 1) // least).bit_length()
 
 
-def adjust(
-    scene: Scene,
-    observations: Observations,
-    lens_prior: Lens,
-    kernel_scale: float,
-    iterations: int,
-    tolerance: float = 1e-3,
-) -> Adjusted:
-    """Refines cameras, lens and landmarks. The first camera stays where it is."""
+class Packed(NamedTuple):
+    problem: bundle.Problem
+    start: bundle.Estimate
+    tile: Int[np.ndarray, " l"]
+    column: Int[np.ndarray, " l"]
+    row: Int[np.ndarray, " o"]
+    """-1 for an observation that did not fit in its landmark's tile."""
+
+
+def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scale: float) -> Packed:
+    """The problem in tiles, at capacities that double. The first camera is held still."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
     tiles = capacity(len(cameras), MIN_TILES)
@@ -124,10 +127,18 @@ def adjust(
     problem = bundle.Problem(packed, np.int32(len(cameras)), fixed, *numbers)
     direction = by_point(landmarks.direction, 3**-0.5)
     start = bundle.Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range)
-    found = jax.device_get(bundle.bundle_adjust(problem, start, iterations, tolerance))
+    return Packed(problem, start, tile, column, row)
 
-    error = np.full(len(used), np.inf)
-    error[used] = np.sqrt(found.squared_error[slot])
+
+def adjust(
+    scene: Scene, observations: Observations, lens_prior: Lens, kernel_scale: float, effort: Effort
+) -> Adjusted:
+    """Refines cameras, lens and landmarks."""
+    frames, landmarks = len(scene.camera_from_world), scene.landmarks
+    problem, start, tile, column, row = pack(scene, observations, lens_prior, kernel_scale)
+    found = jax.device_get(bundle.bundle_adjust(problem, start, effort))
+    slot = tile[observations.landmark], row, column[observations.landmark]
+    error = np.where(row >= 0, np.sqrt(found.squared_error[slot]), np.inf)
     landmarks = landmarks._replace(
         direction=found.estimate.direction[tile, :, column],
         inverse_range=found.estimate.inverse_range[tile, column],

@@ -51,7 +51,7 @@ def test_straight_ahead_says_that_the_focal_length_is_unobservable():
 
 
 def test_one_plane():
-    poses = path([-0.5, -0.6, 1.4] + RAMP * [1, 0.1, -0.1], [0.25, 0] + RAMP * [-0.5, 0.1])
+    poses = path([-0.4, -0.7, 1.6] + RAMP * [0.6, 0.1, -0.1], [0.3, 0] + RAMP * [-0.3, 0.1])
     captures = film(poses, depth=True, focal=320.0)
     for capture in captures[::5]:  # Inverse depth is affine in the pixel only on a plane.
         assert max(np.abs(np.diff(1 / capture.depth, 2, axis)).max() for axis in (0, 1)) < 1e-4

@@ -47,7 +47,7 @@ def test_a_new_segment_merges_when_it_walks_into_the_old_one(captures):
 @pytest.mark.parametrize("verification", ["pose", "homography"])
 def test_a_camera_that_paces_stops_adding_keyframes(captures, verification):
     order = [*range(40), *range(40, 0, -1), *range(40)]
-    settings = Settings(verification=verification, thresholds={"replace_ratio": 0.5})
+    settings = Settings(verification=verification)
     result = run(retimed([captures[i] for i in order]), settings)
     assert result.is_keyframe[80:].sum() < 0.5 * result.is_keyframe[:40].sum()
     assert (result.segment == 0).all() and ate(result, POSES[order]) < 0.005

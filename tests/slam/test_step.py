@@ -49,7 +49,9 @@ def test_step_compiles_once_for_a_run_however_the_graph_grows(caplog, monkeypatc
 
         def follow(self, memory, image):
             memory, frame = super().follow(memory, image)
-            return memory, ec3r_jax.Frame(frame.pixels[:1000], frame.track[:1000])
+            return memory, ec3r_jax.Frame(
+                frame.pixels[:1000], frame.track[:1000], frame.score[:1000]
+            )
 
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         result = ec3r_jax.run(

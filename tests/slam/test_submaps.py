@@ -21,6 +21,8 @@ class Scrambled(SensorDepth):
     an error that registration cannot see and that therefore adds up to scale drift.
     """
 
+    quick = False
+
     def __init__(self, creep=0.0, nonsense=()):
         self.rng, self.creep, self.nonsense = np.random.default_rng(0), creep, nonsense
         self.encoded, self.flushes = [], 0

@@ -4,6 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import InverseDepth
+from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, refine_pose
 from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust, capacity
 
@@ -38,7 +39,7 @@ def problem(turn, shift, frames=12, count=2500, readout=0.0):
 
 def test_bundle_adjustment_recovers_poses_and_lens_despite_outliers():
     poses, start, observations = problem(0.1, 0.4, frames=20, readout=0.7)
-    found = adjust(start, observations, PRIOR, 1.5, 50, 1e-5)
+    found = adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5))
     camera = found.scene.lens.camera()
     assert abs(camera.focal / 500 - 1) < 0.005 and abs(camera.radial[0] + 0.1) < 0.005
     assert abs(found.scene.lens.mean[5] - 0.7) < 0.02 and found.scene.lens.sigma[0] < 0.01
@@ -50,7 +51,7 @@ def test_bundle_adjustment_recovers_poses_and_lens_despite_outliers():
 
 def test_the_focal_length_stays_uncertain_without_rotation():
     _, start, observations = problem(0.0, np.array([0, 0, 0.3]))
-    assert adjust(start, observations, PRIOR, 1.5, 50, 1e-5).scene.lens.sigma[0] > 0.1
+    assert adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5)).scene.lens.sigma[0] > 0.1
 
 
 def test_capacity_doubles():
@@ -65,7 +66,7 @@ def test_pose_refinement_leans_on_the_points_whose_depth_is_known():
     seen[::10, :2] += 0.1
     known = np.arange(300) < 60
     belief = InverseDepth(np.where(known, rho, 0.6), np.where(known, 0.002, 0.6))
-    pairs = Correspondences(rays, belief, seen / seen[:, 2:], np.ones(300, bool), 500.0)
-    found = jax.jit(refine_pose, static_argnums=3)(np.eye(4), pairs, 1.5, 40)
+    pairs = Correspondences(rays, belief, seen / seen[:, 2:], np.ones(300), 500.0)
+    found = jax.jit(refine_pose)(np.eye(4), pairs, 1.5, Effort(40, 1e-3))
     np.testing.assert_allclose(found.value, pose, atol=1e-3)
     assert found.converged

@@ -37,7 +37,7 @@ def read_g2o(path):
 def solve(nodes, edges, scale=True, **options):
     free = np.ones((len(nodes.wxyz_xyz_log_scale), 7), bool)
     free[0], free[1:, 6] = False, scale
-    return optimise(nodes, edges, free, band_ordering(edges.ends, len(free)), 100, **options)
+    return optimise(nodes, edges, free, band_ordering(edges.ends, len(free)), **options)
 
 
 @pytest.mark.parametrize("name", ["sphere2500", "parking-garage"])

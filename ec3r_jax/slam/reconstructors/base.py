@@ -46,7 +46,11 @@ class Hints(NamedTuple):
 
 
 class Reconstructor(Protocol):
-    """Turns a few keyframes into a submap."""
+    """Turns a few keyframes into a submap.
+
+    One that has an attribute `quick = True` corrects the tracker at every keyframe. Any other does
+    so once between submaps, as in the paper.
+    """
 
     def encode(self, capture: Capture) -> Any:
         """Equation 2. Called once for each keyframe; the result is cached on the host."""

@@ -23,6 +23,8 @@ class SensorDepth:
     A keyframe without a depth map keeps its triangulated depths and is left to stereo.
     """
 
+    quick = True
+
     def encode(self, capture: Capture) -> np.ndarray:
         size = capture.image.shape[1::-1]
         if capture.depth is None:

@@ -17,6 +17,7 @@ from ec3r_jax.slam.keyframes import stacked
 from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_depths
 from ec3r_jax.slam.reconstructors.base import Hints, Submap
 from ec3r_jax.slam.records import Capture
+from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.tiling import (
     MIN_TILES,
     TILE_POINTS,
@@ -37,6 +38,8 @@ _two_view_motions = jit(two_view_motions)
 
 
 class Geometric:
+    quick = True
+
     def encode(self, capture: Capture) -> None:
         """Tracks are all that it needs."""
 
@@ -50,7 +53,7 @@ class Geometric:
         def solve(poses: np.ndarray, iterations: int) -> Adjusted:
             landmarks = triangulate_tracks(poses, hints.camera, observations, usual)
             scene = Scene(np.linalg.inv(poses), prior, landmarks)
-            return adjust(scene, observations, prior, KERNEL_PIXELS, iterations, 3e-3)
+            return adjust(scene, observations, prior, KERNEL_PIXELS, Effort(iterations, 3e-3))
 
         if np.sum(hints.confidence[0] > WELL_KNOWN) >= 30:
             best = solve(hints.world_from_camera, 8)

@@ -1,0 +1,67 @@
+"""The final pose of each frame, measured against the final points of a keyframe near it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ec3r_jax.features.base import Frame
+from ec3r_jax.settings import Params
+from ec3r_jax.slam import shutter
+from ec3r_jax.slam.keyframes import Keyframe
+from ec3r_jax.slam.tracking import KNOWN, locate
+
+
+@dataclass
+class History:
+    """What is kept of every frame."""
+
+    times: list[float] = field(default_factory=list)
+    frames: list[Frame] = field(default_factory=list)
+    reference: list[int] = field(default_factory=list)
+    """The keyframe that it was tracked against or has become; -1 if it was lost."""
+    camera_from_reference: list[np.ndarray] = field(default_factory=list)
+
+
+class Reposed(NamedTuple):
+    keyframe: int
+    camera_from_keyframe: Float[np.ndarray, "4 4"]
+
+
+def repose(
+    params: Params,
+    history: History,
+    index: int,
+    keyframes: dict[int, Keyframe],
+    smear: Float[np.ndarray, "n 3 2"],
+) -> Reposed | None:
+    """Tries the keyframes before and after a frame. `smear` is image velocity times readout."""
+    frame, before = history.frames[index], history.reference[index]
+    if keyframes[before].frame == index:
+        return Reposed(before, np.eye(4))
+    guess = history.camera_from_reference[index] @ np.linalg.inv(keyframes[before].node_from_camera)
+    height = keyframes[before].image.shape[0]
+
+    def shared(keyframe: Keyframe) -> np.ndarray:
+        same = (keyframe.points.track == frame.track) & (frame.track >= 0)
+        return same & (frame.score >= params.match_score)
+
+    def merit(option: int) -> float:
+        keyframe = keyframes[option]
+        known = np.sum(shared(keyframe) & (keyframe.points.confidence >= KNOWN))
+        return (known + 1) / abs(keyframe.frame - index) ** 0.5
+
+    def steadied(pixels: np.ndarray, at: int) -> np.ndarray:
+        return (pixels - shutter.sweep(smear[at], pixels, height)).astype(np.float32)
+
+    for option in sorted(keyframes.keys() & {before, before + 1}, key=merit, reverse=True):
+        keyframe = keyframes[option]
+        points = keyframe.points._replace(pixels=steadied(keyframe.points.pixels, keyframe.frame))
+        start = (guess @ keyframe.node_from_camera).astype(np.float32)
+        pixels = steadied(frame.pixels, index)
+        found = locate(params, jax.random.key(0), points, pixels, shared(keyframe), start)
+        if np.asarray(found.inliers).sum() >= params.min_inliers:
+            return Reposed(option, np.asarray(found.camera_from_reference, np.float64))
+    return None

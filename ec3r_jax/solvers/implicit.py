@@ -1,0 +1,59 @@
+"""Gradients of a minimum, by the implicit function theorem.
+
+At a minimum the cost's gradient is zero, and stays zero as the data change. That gives the
+minimum's derivative from one linear solve, whatever iterations found it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+LinearSolver = Callable[[Callable[[Any], Any], Any, Any, Any], Any]
+"""(product with the Hessian, right-hand side, minimum, data) -> solution, linear in the second."""
+
+
+def dense_solver(product: Callable[[Any], Any], right: Any, minimum: Any, data: Any) -> Any:
+    """Builds the whole Hessian. A coordinate that the cost ignores stays still."""
+    flat, unflatten = ravel_pytree(right)
+    identity = jnp.eye(len(flat), dtype=flat.dtype)
+    hessian = jax.vmap(lambda column: ravel_pytree(product(unflatten(column)))[0])(identity)
+    diagonal = jnp.abs(jnp.diagonal(hessian))
+    scale = jnp.where(diagonal > 1e-20, jax.lax.rsqrt(diagonal + 1e-20), 0)
+    scales = scale[:, None] * scale[None]
+    floor = jnp.where(scale > 0, jnp.finfo(flat.dtype).eps, 1)
+    inverse = scales * jnp.linalg.inv(scales * hessian + jnp.diag(floor))
+    return unflatten(jnp.matmul(inverse, flat, precision="highest"))
+
+
+def differentiable(
+    minimum: Any,
+    data: Any,
+    cost: Callable[[Any, Any], Array],
+    retract: Callable[[Any, Any], Any],
+    zero: Callable[[Any], Any],
+    solver: LinearSolver = dense_solver,
+) -> Any:
+    """`minimum` of `cost(x, data)`, with its derivative with respect to `data` attached.
+
+    `zero(x)` is the null step for `retract`. The functions must reach traced values through their
+    arguments only. Unless a derivative is asked for, this costs nothing.
+    """
+
+    @jax.custom_jvp
+    def attach(x: Any, data: Any) -> Any:
+        return x
+
+    @attach.defjvp
+    def derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        x, data = primals
+        null, slope = zero(x), jax.grad(lambda step, data: cost(retract(x, step), data))
+        push = jax.jvp(lambda data: slope(null, data), (data,), (tangents[1],))[1]
+        product = jax.linearize(lambda step: slope(step, data), null)[1]
+        step = jax.tree.map(jnp.negative, solver(product, push, x, data))
+        return x, jax.jvp(lambda step: retract(x, step), (null,), (step,))[1]
+
+    return attach(jax.lax.stop_gradient(minimum), data)
