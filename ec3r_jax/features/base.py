@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 from scipy.spatial import KDTree
 
+from ec3r_jax.arrays import AnyArray
+
 SLOTS = 1024
 Image = UInt8[np.ndarray, "h w 3"]
 
@@ -16,10 +18,10 @@ class Frame(NamedTuple):
     So two frames correspond wherever their `track` is equal, whichever of them is a keyframe.
     """
 
-    pixels: Float[np.ndarray, "k 2"]
-    track: Int[np.ndarray, " k"]
+    pixels: Float[AnyArray, "k 2"]
+    track: Int[AnyArray, " k"]
     """-1 in an empty slot. A number is never given to a second point."""
-    score: Float[np.ndarray, " k"]
+    score: Float[AnyArray, " k"]
     """How good each point's latest match is, from 0 to 1."""
     eligible: bool = True
     """False asks that this frame become a keyframe only if tracking would otherwise be lost."""

@@ -143,7 +143,7 @@ def _replenish(memory: Memory) -> Memory:
     height, width = memory.grey.shape
     side = _cell_side(memory.grey)
     score = cv2.cornerMinEigenVal(cv2.GaussianBlur(memory.grey, (0, 0), 1.0), 5)
-    taken = np.zeros((height, width), np.uint8)
+    taken: np.ndarray = np.zeros((height, width), np.uint8)
     x, y = np.rint(memory.frame.pixels[memory.frame.track >= 0]).astype(int).T
     taken[y, x] = 1
     taken = cv2.dilate(taken, np.ones((side + 1, side + 1), np.uint8))

@@ -11,12 +11,12 @@ def umeyama(
     source: Float[Array, "n 3"], target: Float[Array, "n 3"], weights: Float[Array, " n"]
 ) -> Float[Array, "4 4"]:
     """The similarity target_from_source with the least weighted squared error."""
-    share = (weights / jnp.maximum(weights.sum(), 1e-30))[:, None]
+    share = (weights / _or_one(weights.sum()))[:, None]
     source_mean, target_mean = (jnp.sum(share * p, 0, keepdims=True) for p in (source, target))
     centred = source - source_mean
     covariance = rigid.compose((share * (target - target_mean)).T, centred)
     rotation = nearest_rotation(covariance)
-    scale = jnp.sum(rotation * covariance) / jnp.maximum(jnp.sum(share * centred**2), 1e-30)
+    scale = jnp.sum(rotation * covariance) / _or_one(jnp.sum(share * centred**2))
     linear = scale * rotation
     return rigid.homogeneous(linear, target_mean[0] - jnp.sum(linear * source_mean, -1))
 
@@ -46,6 +46,10 @@ def robust_umeyama(
     _, fits = jax.lax.scan(narrow, jnp.ones_like(weights), widths)
     inliers = gates.below(distance2(fits[-1]), 1.0, 2 * gate_width)
     return umeyama(source, target, weights * inliers), inliers
+
+
+def _or_one(divisor: Array) -> Array:
+    return jnp.where(divisor > 1e-15, divisor, 1.0)
 
 
 @jax.custom_jvp

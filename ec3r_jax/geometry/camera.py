@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-Values = Any
-"""A JAX or NumPy array, with any leading axes."""
+from ec3r_jax.arrays import AnyArray
 
 MIN_DEPTH = 1e-6
 # Beyond this squared radius the polynomial may fold back, so its factor is held constant.
@@ -38,19 +37,19 @@ class Camera(NamedTuple):
         fields: list[Any] = [np.array(field, np.float32) for field in (focal, centre, radial)]
         return Camera(*fields)
 
-    def distortion(self, radius_squared: Values) -> Values:
+    def distortion(self, radius_squared: AnyArray) -> AnyArray:
         """The factor by which the lens stretches a point on the plane z = 1."""
         r2 = radius_squared.clip(max=MAX_RADIUS_SQUARED)
         return 1 + r2 * (self.radial[0] + r2 * self.radial[1])
 
-    def project(self, points: Values) -> Values:
+    def project(self, points: AnyArray) -> AnyArray:
         """Pixels of points in the camera's frame: finite, but meaningless, behind the camera."""
         z = points[..., 2:]
         xy = points[..., :2] / z.__array_namespace__().where(z > MIN_DEPTH, z, 1.0)
         stretch = self.distortion(xy[..., :1] ** 2 + xy[..., 1:] ** 2)
         return self.focal * stretch * xy + self.centre.reshape(*(1,) * (xy.ndim - 1), 2)
 
-    def rays(self, pixels: Values) -> Values:
+    def rays(self, pixels: AnyArray) -> AnyArray:
         """The points at z = 1 that project to `pixels`."""
         distorted = (pixels - self.centre.reshape(*(1,) * (pixels.ndim - 1), 2)) / self.focal
         d2 = distorted[..., :1] ** 2 + distorted[..., 1:] ** 2

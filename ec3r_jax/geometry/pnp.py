@@ -22,7 +22,7 @@ def pnp_ransac(
     It is fitted to three points; `solvers.pose.refine_pose` fits it to all the inliers.
     """
     rays = camera.rays(pixels)
-    x, y, z, u, v = *points.T, *rays.T[:2]
+    (x, y, z), (u, v, _) = points.T, rays.T
 
     def squared_error(pose: Array) -> Array:
         px, py, pz = (row[0] * x + row[1] * y + row[2] * z + row[3] for row in pose[:3])

@@ -67,7 +67,7 @@ def finish(mapper: Mapper, graph: Graph, history: History) -> Finished:
                 refined = refine(mapper.params, keyframes, links, moving, lens, prior)
         if refined and not segments:  # The largest segment sets the camera for the others.
             lens = refined.scene.lens
-            focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 1e-3 * prior.sigma)
+            focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 0 * prior.sigma)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         with mapper.stopwatch("reposing"):
             smear, frames = lens.mean[5] * velocity, np.flatnonzero(labels == name).tolist()
@@ -91,7 +91,9 @@ def to_result(
         mapped = [k for k in keyframes.values() if k.role == "mapped"]
         is_keyframe[[k.frame for k in mapped]] = True
         with mapper.stopwatch("dense_mapping"):
-            clouds.append(_cloud(mapped) if mapper.settings.dense else _sparse_cloud(mapped))
+            # Stereo gains from every view, so replaced keyframes take part where it does the work.
+            views = mapped if any(k.depth is not None for k in mapped) else list(keyframes.values())
+            clouds.append(_cloud(views) if mapper.settings.dense else _sparse_cloud(mapped))
     observable = finished.focal_sigma < OBSERVABLE
     intrinsics = _intrinsics(finished.lens, _size(mapper.store[0]), original_size, observable)
     return Result(
@@ -150,8 +152,10 @@ def _intrinsics(
     lens: Lens, size: tuple[int, int], original: tuple[int, int], observable: bool
 ) -> Intrinsics:
     camera, factor = lens.camera(), np.divide(original, size)
-    values = np.r_[camera.focal * factor, (camera.centre + 0.5) * factor - 0.5, camera.radial]
-    return Intrinsics(*original, *values.tolist(), observable)
+    fx, fy = (float(camera.focal) * factor).tolist()
+    cx, cy = ((np.asarray(camera.centre) + 0.5) * factor - 0.5).tolist()
+    k1, k2 = camera.radial.tolist()
+    return Intrinsics(original[0], original[1], fx, fy, cx, cy, k1, k2, observable)
 
 
 def _warnings(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
@@ -20,19 +21,19 @@ EDGES_PER_NODE = 4
 class Graph(NamedTuple):
     world_from_node: Sim3
     """Each segment has a world of its own."""
-    segment: Int[Array, " n"]
+    segment: Int[AnyArray, " n"]
     """The first node of each node's segment. An unused node is its own."""
     edges: Edges
-    node_count: Int[Array, ""]
-    edge_count: Int[Array, ""]
+    node_count: Int[AnyArray, ""]
+    edge_count: Int[AnyArray, ""]
 
 
 class Constraint(NamedTuple):
     """A measured similarity between the nodes i and j."""
 
-    ends: Int[Array, "2"]
-    i_from_j: Float[Array, "4 4"]
-    root_information: Float[Array, "7 7"]
+    ends: Int[AnyArray, "2"]
+    i_from_j: Float[AnyArray, "4 4"]
+    root_information: Float[AnyArray, "7 7"]
 
 
 class LoopInfo(NamedTuple):
@@ -44,7 +45,9 @@ def empty_graph(capacity: int = FIRST_CAPACITY) -> Graph:
     room = EDGES_PER_NODE * capacity
     edges = Edges(np.zeros((room, 2), np.int32), Sim3.identity((room,)), np.zeros((room, 7, 7)))
     segment = np.arange(capacity, dtype=np.int32)
-    return jax.device_put(Graph(Sim3.identity((capacity,)), segment, edges, *np.int32([0, 0])))
+    return jax.device_put(
+        Graph(Sim3.identity((capacity,)), segment, edges, np.int32(0), np.int32(0))
+    )
 
 
 def with_room(graph: Graph) -> Graph:

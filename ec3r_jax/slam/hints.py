@@ -27,7 +27,7 @@ def gather_hints(
     world_from_camera = store.world_from_camera(graph)
     local_from_world = np.linalg.inv(world_from_camera[chain[-1]])
     placed = {i: local_from_world @ world_from_camera[i] for i in reversed(chain)}
-    renamed = {}
+    renamed: dict[int, int] = {}
     for link in links:
         local_from_earlier = placed[link.keyframe] @ link.keyframe_from_earlier
         local_from_world = local_from_earlier @ np.linalg.inv(world_from_camera[link.earlier])

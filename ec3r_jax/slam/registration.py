@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.alignment import robust_umeyama
@@ -20,7 +21,7 @@ INDEPENDENT_POINTS = 8.0
 class Frames(NamedTuple):
     """Keyframes as one source sees them, stacked on a first axis and padded with empty ones."""
 
-    owner_from_camera: Float[Array, "f 4 4"]
+    owner_from_camera: Float[AnyArray, "f 4 4"]
     """A similarity into the submap that holds each keyframe."""
     points: SparseMap
 
@@ -28,12 +29,12 @@ class Frames(NamedTuple):
 class Registration(NamedTuple):
     """One for each keyframe."""
 
-    old_from_new: Float[Array, "f 4 4"]
+    old_from_new: Float[AnyArray, "f 4 4"]
     """Maps the new submap into the one that already holds the keyframe."""
-    root_information: Float[Array, "f 7 7"]
-    scale: Float[Array, " f"]
+    root_information: Float[AnyArray, "f 7 7"]
+    scale: Float[AnyArray, " f"]
     """Turns the keyframe's new depths into the unit of its stored ones."""
-    inlier_share: Float[Array, " f"]
+    inlier_share: Float[AnyArray, " f"]
     """Of the points with a depth on both sides; 1 if there are too few to tell."""
 
 
@@ -83,7 +84,7 @@ def register_keyframe(
     inliers = valid * inliers[:-1]
     fitted = enough & (inliers.sum() >= params.min_inliers)
     rough = typical(old_depth / new_depth, old.track >= 0)
-    scale = jnp.where(fitted, jnp.sqrt(jnp.sum(fit[:3, 0] ** 2) + 1e-30), rough)
+    scale = jnp.where(fitted, jnp.sqrt(jnp.sum(fit[:3, 0] ** 2) + 1e-20), rough)
     camera_from_new = rigid.inverse(decoded.owner_from_camera).at[:3].multiply(scale)
 
     # Without measured depth the camera still ties the two submaps, though hardly their scales.

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.features.base import Frame
 
 
@@ -22,8 +23,9 @@ def image_velocity(frames: list[Frame], times: np.ndarray) -> Float[np.ndarray, 
 
 
 def sweep(
-    velocity: Float[np.ndarray, "*n 3 2"], pixels: Float[np.ndarray, "*n 2"], height: int
-) -> Float[np.ndarray, "*n 2"]:
+    velocity: Float[AnyArray, "*n 3 2"], pixels: Float[AnyArray, "*n 2"], height: AnyArray
+) -> Float[AnyArray, "*n 2"]:
     """How far a readout of one whole frame interval displaces each pixel from mid-frame."""
-    motion = np.einsum("...i,...ij->...j", pixels, velocity[..., :2, :]) + velocity[..., 2, :]
-    return motion * (pixels[..., 1:] / height - 0.5)
+    x, y = pixels[..., :1], pixels[..., 1:]
+    motion = x * velocity[..., 0, :] + y * velocity[..., 1, :] + velocity[..., 2, :]
+    return motion * (y / height - 0.5)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import SLOTS, Frame
 from ec3r_jax.geometry.camera import Camera
@@ -33,10 +34,10 @@ class Decoded(NamedTuple):
 
     stored: Frames
     decoded: Frames
-    anchor_node: Int[Array, ""]
-    reference_row: Int[Array, ""]
+    anchor_node: Int[AnyArray, ""]
+    reference_row: Int[AnyArray, ""]
     """Which of the keyframes is the tracker's reference, or -1."""
-    lasting: Bool[Array, ""]
+    lasting: Bool[AnyArray, ""]
     """False for an early correction, which adds no node."""
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import Frame
 from ec3r_jax.geometry import gates, rigid
@@ -40,10 +41,10 @@ class SparseMap(NamedTuple):
     """A keyframe's points, slot by slot."""
 
     camera: Camera
-    pixels: Float[Array, "k 2"]
-    track: Int[Array, " k"]
-    depth: Float[Array, " k"]
-    confidence: Float[Array, " k"]
+    pixels: Float[AnyArray, "k 2"]
+    track: Int[AnyArray, " k"]
+    depth: Float[AnyArray, " k"]
+    confidence: Float[AnyArray, " k"]
     """Depth over its standard deviation; 0 where there is no depth."""
 
 
@@ -111,9 +112,9 @@ def locate(
     params: Params,
     key: Array,
     reference: SparseMap,
-    pixels: Float[Array, "k 2"],
-    valid: Bool[Array, " k"],
-    guess: Float[Array, "4 4"],
+    pixels: Float[AnyArray, "k 2"],
+    valid: Bool[AnyArray, " k"],
+    guess: Float[AnyArray, "4 4"],
 ) -> Location:
     """Equation 1: the pose from which the reference's points appear at `pixels`."""
     camera, prior = reference.camera, belief(reference)

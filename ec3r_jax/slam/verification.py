@@ -1,6 +1,7 @@
 """Geometric verification of a pair of keyframes, for loops and relocalisation alike."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ from ec3r_jax.slam.tracking import KNOWN, locate
 
 Model = Literal["pose", "homography"]
 
-_mutual_nearest, _homography_ransac = jit(mutual_nearest), jit(homography_ransac)
+_mutual_nearest: Callable[..., Any] = jit(mutual_nearest)
+_homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
 
 def verify(
@@ -27,8 +29,8 @@ def verify(
     The homography is the paper's test. It refuses true loops that have parallax.
     """
     new, old = store[keyframe], store[earlier]
-    sides = [(k.descriptors.astype(np.float32), k.points.track >= 0) for k in (old, new)]
-    nearest, _, matched = jax.device_get(_mutual_nearest(*sides[0], *sides[1]))
+    sides = old.descriptors, old.points.track >= 0, new.descriptors, new.points.track >= 0
+    nearest, _, matched = jax.device_get(_mutual_nearest(*sides))
     pixels = new.points.pixels[nearest]
     matched = matched.copy()
     matched[matched] = coherent(old.points.pixels[matched], pixels[matched])

@@ -29,6 +29,41 @@ def dense_solver(product: Callable[[Any], Any], right: Any, minimum: Any, data: 
     return unflatten(jnp.matmul(inverse, flat, precision="highest"))
 
 
+def conjugate_gradients(
+    product: Callable[[Any], Any], right: Any, precondition: Callable[[Any], Any]
+) -> Any:
+    """Solves without the Hessian. It stops early where the cost curves downwards."""
+
+    def dot(a: Any, b: Any) -> Array:
+        return sum(map(jnp.sum, jax.tree.leaves(jax.tree.map(jnp.multiply, a, b))), jnp.float32(0))
+
+    def add(a: Any, factor: Array, b: Any) -> Any:
+        return jax.tree.map(lambda x, y: x + factor * y, a, b)
+
+    def solve(product: Callable[[Any], Any], right: Any) -> Any:
+        first = precondition(right)
+        initial = dot(right, first)
+
+        def iterate(carry: tuple) -> tuple:
+            x, residual, direction, size, count = carry
+            bent = product(direction)
+            curvature = dot(direction, bent)
+            length = jnp.where(curvature > 0, size / curvature, 0)
+            residual = add(residual, -length, bent)
+            eased = precondition(residual)
+            new_size = jnp.where(curvature > 0, dot(residual, eased), 0)
+            direction, x = add(eased, new_size / size, direction), add(x, length, direction)
+            return x, residual, direction, new_size, count + 1
+
+        def unfinished(carry: tuple) -> Array:
+            return (carry[3] > jnp.finfo(initial.dtype).eps ** 0.7 * initial) & (carry[4] < 200)
+
+        start = jax.tree.map(jnp.zeros_like, right), right, first, initial, 0
+        return jax.lax.while_loop(unfinished, iterate, start)[0]
+
+    return jax.lax.custom_linear_solve(product, right, solve, symmetric=True)
+
+
 def differentiable(
     minimum: Any,
     data: Any,

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.solvers import banded
+from ec3r_jax.solvers.implicit import differentiable
 from ec3r_jax.solvers.kernels import Kernel, squared
 from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, minimise
 
@@ -17,10 +19,10 @@ USUAL = Effort(30, 1e-5)
 
 
 class Edges(NamedTuple):
-    ends: Int[Array, "e 2"]
+    ends: Int[AnyArray, "e 2"]
     """The nodes i and j."""
     i_from_j: Sim3
-    root_information: Float[Array, "e 7 7"]
+    root_information: Float[AnyArray, "e 7 7"]
     """A matrix R whose R^T R is the information matrix. Zero marks an unused edge."""
 
 
@@ -68,3 +70,26 @@ def optimise(
         return (nodes @ Sim3.exp(step)).normalize()
 
     return minimise(cost, advance, world_from_node, effort, damping=1e-6)
+
+
+def differentiable_optimise(
+    world_from_node: Sim3,
+    edges: Edges,
+    free: Bool[Array, "n 7"],
+    ordering: banded.Ordering,
+    effort: Effort,
+) -> Sim3:
+    """As `optimise`, with the derivative of the nodes by the edges. Its Hessian is dense."""
+    found = optimise(*jax.lax.stop_gradient((world_from_node, edges)), free, ordering, effort).value
+
+    def cost(nodes: Sim3, data: tuple[Edges, Array]) -> Array:
+        edges, free = data
+        held = jax.tree.map(
+            lambda x: jnp.where(free.any(1, keepdims=True), x, jax.lax.stop_gradient(x)), nodes
+        )
+        return chi_squared(held, edges).sum()
+
+    def zero(nodes: Sim3) -> Array:
+        return jnp.zeros_like(nodes.wxyz_xyz_log_scale[:, 1:])
+
+    return differentiable(found, (edges, free), cost, lambda x, step: x @ Sim3.exp(step), zero)

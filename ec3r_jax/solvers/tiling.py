@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.solvers import bundle
 from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.reprojection import Estimate, Problem, Tiles
 
 TILE_CAMERAS = 16
 TILE_POINTS = 256
@@ -49,7 +50,7 @@ class Landmarks(NamedTuple):
 
 
 class Lens(NamedTuple):
-    """A Gaussian belief about the vector that `bundle.LENS` describes."""
+    """A belief about the vector that `reprojection.LENS` describes. A sigma of 0 holds."""
 
     mean: Float[np.ndarray, "6"]
     sigma: Float[np.ndarray, "6"]
@@ -83,8 +84,8 @@ def capacity(count: int, least: int) -> int:
 
 
 class Packed(NamedTuple):
-    problem: bundle.Problem
-    start: bundle.Estimate
+    problem: Problem
+    start: Estimate
     tile: Int[np.ndarray, " l"]
     column: Int[np.ndarray, " l"]
     row: Int[np.ndarray, " o"]
@@ -115,18 +116,27 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
     poses = np.tile(np.eye(4, dtype=np.float32), (capacity(frames, TILE_CAMERAS), 1, 1))
     poses[:frames] = scene.camera_from_world
     inverse_range = by_point(landmarks.inverse_range, 1)
-    packed = bundle.Tiles(
+    packed = Tiles(
         np.pad(np.maximum(cameras, 0), ((0, tiles - len(cameras)), (0, 0))).astype(np.int32),
-        *map(by_observation, observations[2:]),
+        by_observation(observations.pixels),
+        by_observation(observations.sweep),
+        by_observation(observations.weight),
         by_point(landmarks.origin, 0),
         inverse_range,
         by_point(landmarks.sigma**-2.0, 1),
     )
     fixed = ~np.isin(np.arange(len(poses)), observations.frame[used]) | (np.arange(len(poses)) == 0)
-    numbers = map(np.float32, (lens_prior.mean, lens_prior.sigma**-2.0, kernel_scale))
-    problem = bundle.Problem(packed, np.int32(len(cameras)), fixed, *numbers)
+    problem = Problem(
+        packed,
+        np.int32(len(cameras)),
+        fixed,
+        lens_prior.sigma == 0,
+        lens_prior.mean.astype(np.float32),
+        np.where(lens_prior.sigma > 0, lens_prior.sigma, 1).astype(np.float32) ** -2,
+        np.float32(kernel_scale),
+    )
     direction = by_point(landmarks.direction, 3**-0.5)
-    start = bundle.Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range)
+    start = Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range)
     return Packed(problem, start, tile, column, row)
 
 

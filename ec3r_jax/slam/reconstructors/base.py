@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jaxlie
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.records import Capture
 
@@ -22,12 +23,12 @@ class Submap(NamedTuple):
     """One for each frame."""
     camera: Camera
     """One for each frame, in pixels of the images given to `encode`."""
-    keypoint_depth: Float[Array, "f k"]
-    keypoint_confidence: Float[Array, "f k"]
-    depth: Float[Array, "f h w"] | None = None
+    keypoint_depth: Float[AnyArray, "f k"]
+    keypoint_confidence: Float[AnyArray, "f k"]
+    depth: Float[AnyArray, "f h w"] | None = None
     """Covers the whole image, at any resolution. None leaves it to multi-view stereo, which runs
     once the poses are final."""
-    confidence: Float[Array, "f h w"] | None = None
+    confidence: Float[AnyArray, "f h w"] | None = None
     focal_sigma: float = 0.05
     """Standard deviation of the focal length's logarithm."""
 

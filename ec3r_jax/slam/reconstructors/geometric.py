@@ -48,7 +48,7 @@ class Geometric:
         observations, rows = _observations(hints)
         usual = usual_depths(hints.depth, hints.confidence)
         spread = hints.focal_sigma / OVERCONFIDENCE
-        prior = Lens.around(hints.camera, np.array([spread, spread / 2, 1e-5, 1e-2, 1e-2, 1e-3]))
+        prior = Lens.around(hints.camera, np.array([spread, spread / 2, 0, 0, 0, 0]))
 
         def solve(poses: np.ndarray, iterations: int) -> Adjusted:
             landmarks = triangulate_tracks(poses, hints.camera, observations, usual)
@@ -71,7 +71,8 @@ class Geometric:
         return Submap(
             jaxlie.SE3(jax.device_put(np.hstack([wxyz, poses[:, :3, 3]]).astype(np.float32))),
             stacked([scene.lens.camera()] * frames),
-            *(values.reshape(-1, slots)[:frames] for values in (depth, confidence)),
+            depth.reshape(-1, slots)[:frames],
+            confidence.reshape(-1, slots)[:frames],
             focal_sigma=OVERCONFIDENCE * learned**-0.5,
         )
 
@@ -98,7 +99,9 @@ def _two_view_starts(hints: Hints, frames: int, depth: float) -> list[np.ndarray
     if counts[last] < 12:
         return []
     rays = hints.camera.rays(hints.pixels[[0, last]])
-    motions = _two_view_motions(jax.random.key(0), *rays, shared[last], 1.5 / hints.camera.focal)
+    motions = _two_view_motions(
+        jax.random.key(0), rays[0], rays[1], shared[last], 1.5 / hints.camera.focal
+    )
     first_from_camera = np.linalg.inv(hints.world_from_camera[0]) @ hints.world_from_camera
     share = np.where(np.arange(len(hints.track)) < frames, np.arange(len(hints.track)) / last, 0)
     starts = []

@@ -1,0 +1,138 @@
+"""The keyframes' poses and points, recomputed through the graph or through the refinement."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ec3r_jax.geometry import gates, rigid
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.gradients.recording import GraphRecord, Held, Inputs, Record
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.keyframes import row_of
+from ec3r_jax.slam.registration import Frames, register_keyframe
+from ec3r_jax.slam.tracking import SparseMap
+from ec3r_jax.solvers.bundle import differentiable_adjust
+from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.pose_graph import Edges, differentiable_optimise
+
+
+class Keyframes(NamedTuple):
+    poses: Float[Array, "m 4 4"]
+    """World from camera, rigid."""
+    points: SparseMap
+    camera: Camera
+    readout: Float[Array, ""]
+
+
+def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: Effort) -> Keyframes:
+    assert record.adjustment is not None
+    problem, start, tile, column = record.adjustment
+    problem = problem._replace(kernel_scale=params.refinement_pixels * jnp.ones_like(record.height))
+    if inputs.camera is not None:
+        focal, centre, radial = inputs.camera
+        mean = problem.lens_mean.at[:5].set(jnp.hstack([jnp.log(focal), radial, centre]))
+        problem = problem._replace(lens_mean=mean, lens_fixed=jnp.arange(6) < 5)
+    found = differentiable_adjust(problem, start, effort)
+
+    poses = found.camera_from_world[jnp.minimum(jnp.arange(len(tile)), len(problem.fixed) - 1)]
+    rho = found.inverse_range[tile, column]
+    point = (
+        found.direction[tile, :, column] + rho[..., None] * problem.tiles.origin[tile, :, column]
+    )
+    z = jax.vmap(rigid.transform)(poses, point, rho)[..., 2]
+    measured = (record.points.confidence > 1) & (rho > 0) & (z > 0)
+    depth = jnp.where(measured, z / jnp.where(measured, rho, 1), record.points.depth)
+    camera = Camera(jnp.exp(found.lens[0]), found.lens[3:5], found.lens[1:3])
+    cameras = jax.tree.map(lambda x: jnp.repeat(x[None], len(tile), 0), camera)
+    points = record.points._replace(camera=cameras, depth=depth)
+    return Keyframes(rigid.inverse(poses), points, camera, found.lens[5])
+
+
+def through_graph(
+    record: Record, params: Params, inputs: Inputs, gate_width: Array | float, effort: Effort
+) -> Keyframes:
+    graph = record.graph
+    assert graph is not None
+    before, now = (
+        jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), submaps)
+        for submaps in (record.inputs.submaps, inputs.submaps or record.inputs.submaps)
+    )
+    camera = record.camera if inputs.camera is None else inputs.camera
+
+    def with_camera(frames: Frames) -> Frames:
+        shifted = _shifted(frames.points.camera, record.camera, camera)
+        return frames._replace(points=frames.points._replace(camera=shifted))
+
+    def current(held: Held) -> Frames:
+        return with_camera(_followed(held, before, now))
+
+    def register(shared: Held, source: Array) -> tuple[Array, Array]:
+        decoded = with_camera(row_of(now, source))
+        found = register_keyframe(params, current(shared), decoded, gate_width)
+        return found.old_from_new, found.root_information
+
+    old_from_new, root = jax.vmap(register)(graph.shared, graph.source)
+    weights = _edge_weights(graph, params, gate_width)
+    weights *= 1 if inputs.edge_weights is None else inputs.edge_weights
+    root *= (jnp.sqrt(jnp.maximum(weights, 1e-12)) * (graph.kind > 0))[:, None, None]
+    edges = Edges(
+        jnp.stack([graph.shared.node, graph.node], 1), Sim3.from_matrix(old_from_new), root
+    )
+    nodes = differentiable_optimise(
+        graph.world_from_node, edges, graph.free, graph.ordering, effort
+    )
+
+    node_from_camera, points = jax.vmap(current)(graph.keyframes)
+    similarity = rigid.compose(nodes[graph.keyframes.node].as_matrix(), node_from_camera)
+    scale = jnp.sqrt(jnp.sum(similarity[:, :3, :3] ** 2, (1, 2)) / 3)
+    poses = similarity.at[:, :3, :3].divide(scale[:, None, None])
+    points = points._replace(depth=scale[:, None] * points.depth)
+    return Keyframes(poses, points, camera, jnp.zeros_like(record.height))
+
+
+def _edge_weights(graph: GraphRecord, params: Params, gate_width: Array | float) -> Array:
+    limits = jnp.stack([params.loop_ratio, params.loop_inliers, params.local_similarity])
+    passed = gates.above(graph.evidence, limits[None], gate_width)
+    return jnp.where(graph.kind == 2, params.loop_weight * passed.prod(1), 1.0)
+
+
+def _shifted(camera: Camera, before: Camera, now: Camera) -> Camera:
+    """`camera`, changed as `before` has changed into `now`."""
+    return Camera(
+        camera.focal * now.focal / before.focal,
+        camera.centre + now.centre - before.centre,
+        camera.radial + now.radial - before.radial,
+    )
+
+
+def _followed(held: Held, before: Frames, now: Frames) -> Frames:
+    """A stored keyframe, changed as the submaps that it came from have changed.
+
+    Its pose and its points may come from two submaps. The unit is that of the pose's.
+    """
+
+    def pair(source: Array) -> tuple[Frames, Frames]:
+        old, new = row_of((before, now), source)
+        return old, jax.tree.map(lambda a, b: jnp.where(source >= 0, b, a), old, new)
+
+    def ratio(new: Array, old: Array) -> Array:
+        both = (old > 0) & (new > 0)
+        return jnp.where(both, new, 1) / jnp.where(both, old, 1)
+
+    def stretch(old: Frames, new: Frames) -> Array:
+        logs = jnp.log(ratio(new.points.depth, old.points.depth))
+        return jnp.exp(logs.sum() / jnp.maximum(jnp.sum(old.points.depth > 0), 1))
+
+    old, new = pair(held.pose_source)
+    change = rigid.compose(new.owner_from_camera, rigid.inverse(old.owner_from_camera))
+    unit, (old, new) = stretch(old, new), pair(held.points_source)
+    pose, points = held.frames
+    points = points._replace(
+        camera=_shifted(points.camera, old.points.camera, new.points.camera),
+        depth=points.depth * ratio(new.points.depth, old.points.depth) * unit / stretch(old, new),
+        confidence=points.confidence * ratio(new.points.confidence, old.points.confidence),
+    )
+    return Frames(rigid.compose(change, pose), points)

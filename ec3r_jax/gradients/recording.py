@@ -1,0 +1,218 @@
+"""A run's discrete choices as arrays: keyframes, matches, submaps and loops.
+
+Every axis is padded to a capacity that doubles, so similar runs share a compiled replay.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ec3r_jax.arrays import AnyArray
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.features.base import Features, Frame
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.settings import Params, Settings
+from ec3r_jax.slam import graph as graphs
+from ec3r_jax.slam.finishing import Segment
+from ec3r_jax.slam.keyframes import Keyframe, row_of, stacked
+from ec3r_jax.slam.pipeline import Run, execute
+from ec3r_jax.slam.reconstructors.base import Reconstructor
+from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.slam.refinement import Refined
+from ec3r_jax.slam.registration import Frames
+from ec3r_jax.slam.reposing import Reposed
+from ec3r_jax.slam.submaps import MAX_MEMBERS
+from ec3r_jax.slam.tracking import SparseMap
+from ec3r_jax.solvers import banded, bundle, tiling
+from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.reprojection import Estimate, Problem
+
+SETTLE = Effort(150, 1e-7)
+
+
+class Inputs(NamedTuple):
+    """What a replay can be differentiated by, besides `Params`."""
+
+    match_scores: Float[AnyArray, "n k"]
+    """Of each frame's matches."""
+    camera: Camera | None = None
+    """Intrinsics to hold, in working pixels. None leaves them to be estimated."""
+    submaps: Frames | None = None
+    """The reconstructor's output, on the axes (submap, keyframe). None in a refined run."""
+    edge_weights: Float[AnyArray, " e"] | None = None
+    """Factors on the information of the graph's edges. None in a refined run."""
+
+
+class Held(NamedTuple):
+    """Stored keyframes, and the rows of the flattened submaps that they came from, or -1."""
+
+    frames: Frames
+    node: Int[AnyArray, " m"]
+    pose_source: Int[AnyArray, " m"]
+    points_source: Int[AnyArray, " m"]
+
+
+class GraphRecord(NamedTuple):
+    world_from_node: Sim3
+    free: Bool[AnyArray, "nodes 7"]
+    ordering: banded.Ordering
+    keyframes: Held
+    shared: Held
+    """For each edge, the keyframe that it registers, as it was then stored."""
+    source: Int[AnyArray, " e"]
+    """The same keyframe's row in the flattened submaps."""
+    node: Int[AnyArray, " e"]
+    kind: Int[AnyArray, " e"]
+    """0 for padding, 1 for the edge that placed a submap, 2 for a loop."""
+    evidence: Float[AnyArray, "e 3"]
+    """A loop's inlier ratio, inliers and similarity."""
+
+
+class AdjustmentRecord(NamedTuple):
+    problem: Problem
+    estimate: Estimate
+    tile: Int[AnyArray, "m k"]
+    column: Int[AnyArray, "m k"]
+    """Where each keypoint's landmark is."""
+
+
+class FrameRecord(NamedTuple):
+    pixels: Float[AnyArray, "n k 2"]
+    track: Int[AnyArray, "n k"]
+    velocity: Float[AnyArray, "n 3 2"]
+    posed: Bool[AnyArray, " n"]
+    """False for padding, a lost frame, or one outside the largest segment."""
+    keyframe: Int[AnyArray, " n"]
+    """The keyframe that it was measured against, or is."""
+    witness: Int[AnyArray, " n"]
+    """A keyframe next to that one, which had no say in its pose."""
+    camera_from_keyframe: Float[AnyArray, "n 4 4"]
+
+
+class Record(NamedTuple):
+    """A pytree for `replay`. Exactly one of `graph` and `adjustment` is present."""
+
+    inputs: Inputs
+    camera: Camera
+    """The run's estimate, in working pixels."""
+    height: Float[AnyArray, ""]
+    keyframe_frame: Int[AnyArray, " m"]
+    points: SparseMap
+    """The keyframes' final points. Padding has no tracks."""
+    frames: FrameRecord
+    graph: GraphRecord | None
+    adjustment: AdjustmentRecord | None
+
+
+class Recording(NamedTuple):
+    record: Record
+    params: Params
+    """Those of the run."""
+    result: Result
+    """The real run's, with a sparse cloud."""
+    submap_frames: list[list[int]]
+    """The frames that each of `record.inputs.submaps` was decoded from."""
+
+
+def record(
+    captures: Iterable[Capture],
+    settings: Settings | None = None,
+    *,
+    features: Features | None = None,
+    reconstructor: Reconstructor | None = None,
+) -> Recording:
+    """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs."""
+    run = execute(captures, replace(settings or Settings(), dense=False), features, reconstructor)
+    segment, params, log = run.finished.segments[0], run.mapper.params, run.mapper.submaps.log
+    keyframes = list(segment.keyframes.values())
+    room = tiling.capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
+    points = _padded([k.points for k in keyframes], room)
+    points.track[len(keyframes) :] = -1
+    frames, scores = _frames(run, segment)
+    inputs, graph, adjustment = Inputs(scores), None, None
+    if segment.refined:
+        adjustment = _adjustment(params, segment.refined, room)
+    elif log.nodes:
+        graph = _graph(run, [run.mapper.store[i] for i in segment.keyframes], room)
+        submaps = _padded(log.decoded, tiling.capacity(len(log.decoded), 8))
+        inputs = Inputs(scores, None, submaps, np.ones(len(graph.kind)))
+    else:
+        raise Ec3rError("the run registered no submap, so there is nothing to replay")
+    camera, height = run.finished.lens.camera(), np.float32(keyframes[0].image.shape[0])
+    numbers = _padded([k.frame for k in keyframes], room)
+    arrays = Record(inputs, camera, height, numbers, points, frames, graph, adjustment)
+    arrays = jax.device_put(jax.tree.map(_narrowed, arrays))
+    return Recording(arrays, params, run.result, [[k.frame for k in row] for row in log.members])
+
+
+def _narrowed(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype({"f": np.float32, "i": np.int32}.get(array.dtype.kind, array.dtype))
+
+
+def _padded(rows: list[Any], room: int) -> Any:
+    """Stacked, with the last repeated: real values keep the gradients of padding finite."""
+    return row_of(stacked(rows), np.minimum(np.arange(room), len(rows) - 1))
+
+
+def _frames(run: Run, segment: Segment) -> tuple[FrameRecord, np.ndarray]:
+    row = {index: row for row, index in enumerate(segment.keyframes)}
+
+    def one(index: int, frame: Frame) -> FrameRecord:
+        keyframe, pose = segment.frames.get(index, Reposed(next(iter(row)), np.eye(4)))
+        side = 1 if index > segment.keyframes[keyframe].frame else -1
+        witness = row.get(keyframe + side, row.get(keyframe - side, row[keyframe]))
+        velocity, posed = run.finished.velocity[index], index in segment.frames
+        return FrameRecord(frame.pixels, frame.track, velocity, posed, row[keyframe], witness, pose)
+
+    history = run.history.frames
+    room = tiling.capacity(len(history), 64)
+    frames = _padded([one(*item) for item in enumerate(history)], room)
+    frames.posed[len(history) :] = False
+    return frames, _padded([frame.score for frame in history], room)
+
+
+def _held(keyframe: Keyframe) -> Held:
+    frames = Frames(keyframe.node_from_camera, keyframe.points)
+    return Held(frames, keyframe.node, keyframe.pose_source, keyframe.points_source)
+
+
+def _graph(run: Run, keyframes: list[Keyframe], room: int) -> GraphRecord:
+    log, graph = run.mapper.submaps.log, run.state.graph
+    edges = [(MAX_MEMBERS * entry, 1, np.zeros(3)) for entry in range(len(log.nodes))]
+    for source, link, similarity in log.loops:
+        edges.append(
+            (source, 2, np.array([link.inlier_ratio, len(link.slots), min(similarity, 9)]))
+        )
+    source, kind, evidence = _padded(edges, tiling.capacity(len(edges), 16))
+    kind[len(edges) :] = 0
+    entry, row = np.divmod(source, MAX_MEMBERS)
+    shared = stacked([_held(log.members[e][r]) for e, r in zip(entry, row, strict=True)])
+    roots = np.asarray(graph.segment) == np.arange(len(graph.segment))
+    return GraphRecord(
+        graph.world_from_node,
+        np.repeat(~roots[:, None], 7, 1),
+        graphs.ordering_with(graph, np.zeros(2, np.int32)),
+        _padded([_held(keyframe) for keyframe in keyframes], room),
+        shared,
+        source,
+        np.array(log.nodes)[entry],
+        kind,
+        evidence,
+    )
+
+
+def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord:
+    """The run stops when its steps are too small to matter; a derivative needs the minimum."""
+    problem, _, tile, column, _ = tiling.pack(
+        refined.start, refined.observations, refined.prior, params.refinement_pixels
+    )
+    start = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
+    estimate = bundle.bundle_adjust(problem, start, SETTLE).estimate
+    landmark = _padded(list(refined.landmark), room)
+    return AdjustmentRecord(problem, estimate, tile[landmark], column[landmark])

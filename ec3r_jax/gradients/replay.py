@@ -1,0 +1,109 @@
+"""The continuous part of a run, as one pure function of its parameters and inputs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ec3r_jax.compilation import jit
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.geometry import gates, rigid
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.gradients.keyframes import Keyframes, through_adjustment, through_graph
+from ec3r_jax.gradients.recording import FrameRecord, Inputs, Record
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.keyframes import row_of
+from ec3r_jax.slam.shutter import sweep
+from ec3r_jax.slam.tracking import belief, fit_pose
+from ec3r_jax.solvers.kernels import cauchy
+from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.pose import Correspondences, reprojection
+
+
+class Replayed(NamedTuple):
+    """The largest segment. Frames and keyframes are padded as in the record."""
+
+    world_from_camera: Float[Array, "n 4 4"]
+    posed: Bool[Array, " n"]
+    points: Float[Array, "m k 3"]
+    """The keyframes' keypoints in the world."""
+    point_weights: Float[Array, "m k"]
+    """1 for a point in the map, 0 for one with too little confidence."""
+    camera: Camera
+    inconsistency: Float[Array, ""]
+    """A loss without ground truth: the mean Cauchy cost, at a scale of one pixel, of each frame's
+    matches with a keyframe that it was not fitted to."""
+
+
+@jit
+def replay(
+    record: Record,
+    params: Params,
+    inputs: Inputs | None = None,
+    gate_width: Array | float = 0.1,
+    iterations: Array | int = 50,
+) -> Replayed:
+    """Recomputes the trajectory and the map from a record.
+
+    `inputs` default to `record.inputs`. Thresholds are sigmoids `gate_width` times as wide as
+    their value; at 0 they are the run's own steps. No solver takes more than `iterations`.
+    """
+    inputs = record.inputs if inputs is None else inputs
+    effort = Effort(iterations, 4 * jnp.finfo(record.height.dtype).eps)
+    if record.adjustment is None:
+        keyframes = through_graph(record, params, inputs, gate_width, effort)
+    elif inputs.submaps is None and inputs.edge_weights is None:
+        keyframes = through_adjustment(record, params, inputs, effort)
+    else:
+        raise Ec3rError(
+            "refinement ends at the same minimum whatever the submaps and edge weights were, so"
+            " their gradient is zero; record with refine=False to differentiate by them"
+        )
+
+    @jax.checkpoint
+    def pose(row: tuple[Array, FrameRecord, Array]) -> tuple[Array, Array, Array]:
+        index, frame, scores = row
+        weights = frame.posed * gates.above(scores, params.match_score, gate_width)
+        is_keyframe = record.keyframe_frame[frame.keyframe] == index
+        pairs = _pairs(record, keyframes, frame, frame.keyframe)
+        pairs = pairs._replace(weight=pairs.weight * weights * ~is_keyframe)
+        fitted = fit_pose(params, frame.camera_from_keyframe, pairs, gate_width, effort)
+        world_from_camera = rigid.compose(keyframes.poses[frame.keyframe], rigid.inverse(fitted))
+        checks = _pairs(record, keyframes, frame, frame.witness)
+        motion = rigid.compose(rigid.inverse(world_from_camera), keyframes.poses[frame.witness])
+        cost = cauchy(jnp.sum(reprojection(motion, checks) ** 2, -1), 1.0)[0]
+        return world_from_camera, jnp.sum(checks.weight * cost), checks.weight.sum()
+
+    rows = jnp.arange(len(record.frames.posed)), record.frames, inputs.match_scores
+    poses, costs, counts = jax.lax.map(pose, rows)
+    points = keyframes.points
+    local = jax.vmap(Camera.rays)(points.camera, points.pixels) * points.depth[..., None]
+    confident = gates.above(points.confidence, params.min_confidence, gate_width)
+    return Replayed(
+        poses,
+        record.frames.posed,
+        jax.vmap(rigid.transform)(keyframes.poses, local),
+        confident * (record.points.track >= 0) * (points.confidence > 1),
+        keyframes.camera,
+        costs.sum() / jnp.maximum(counts.sum(), 1),
+    )
+
+
+def _pairs(record: Record, keyframes: Keyframes, frame: FrameRecord, row: Array) -> Correspondences:
+    """A frame's matches with one keyframe, with the rolling shutter taken out of both."""
+    points = row_of(keyframes.points, row)
+
+    def rays(pixels: Array, velocity: Array) -> Array:
+        return points.camera.rays(
+            pixels - keyframes.readout * sweep(velocity, pixels, record.height)
+        )
+
+    shared = (points.track == frame.track) & (frame.track >= 0) & frame.posed
+    return Correspondences(
+        rays(points.pixels, record.frames.velocity[record.keyframe_frame[row]]),
+        belief(points),
+        rays(frame.pixels, frame.velocity),
+        shared.astype(frame.pixels.dtype),
+        points.camera.focal,
+    )

@@ -1,0 +1,150 @@
+"""The Schur complement: eliminating a tile's points is one dense matrix product."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ec3r_jax.solvers.levenberg_marquardt import damped_solve
+from ec3r_jax.solvers.reprojection import (
+    LENS,
+    Estimate,
+    Problem,
+    Step,
+    Tiles,
+    jacobians,
+    stored,
+    tile_of,
+)
+
+_times = partial(jnp.matmul, precision="highest")
+
+
+class Eliminated(NamedTuple):
+    """With L L^T a point's Hessian: L^-1, and L^-1 times its coupling to poses and (lens, 1)."""
+
+    root: Float[Array, "3 3 p"]
+    poses: Float[Array, "6*c 3*p"]
+    shared: Float[Array, "7 3*p"]
+
+
+class Reduced(NamedTuple):
+    """The Gauss-Newton system of the poses and the lens alone."""
+
+    hessian: Float[Array, "m m"]
+    gradient: Float[Array, " m"]
+    free: Bool[Array, " m"]
+    points: Eliminated
+
+
+def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
+    """Eliminates the points. The last row and column of the sum carry the gradient."""
+    (tiles, width, points), cameras = problem.tiles.weight.shape, len(problem.fixed)
+
+    def add(index: Array, carry: tuple[Array, Eliminated]) -> tuple[Array, Eliminated]:
+        system, kept = carry
+        tile, x = tile_of(problem, estimate, index)
+        blocks, eliminated = _eliminate(tile, x, problem.kernel_scale, damping)
+        diagonal = jnp.eye(width, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :6, None, :6]
+        _, poses, shared = eliminated
+        own = diagonal.reshape(6 * width, -1) - _times(poses, poses.T)
+        side = blocks[:, :6, 6:].reshape(6 * width, -1) - _times(poses, shared.T)
+        corner = blocks[:, 6:, 6:].sum(0) - _times(shared, shared.T)
+        local = jnp.block([[own, side], [side.T, corner]])
+        at = _columns(tile.camera, cameras)
+        kept = Eliminated(*(a.at[index].set(b) for a, b in zip(kept, eliminated, strict=True)))
+        return system.at[at[:, None], at[None]].add(local), kept
+
+    size, dtype = 6 * cameras + LENS + 1, estimate.lens.dtype
+    shapes = (3, 3, points), (6 * width, 3 * points), (LENS + 1, 3 * points)
+    kept = Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
+    start = jnp.zeros((size, size), dtype), kept
+    system, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
+    free = jnp.concatenate([jnp.repeat(~problem.fixed, 6), ~problem.lens_fixed])
+    prior = jnp.concatenate([jnp.full(6 * cameras, 1e-3, dtype), problem.lens_precision])
+    hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)
+    pull = problem.lens_precision * (estimate.lens - problem.lens_mean)
+    return Reduced(hessian, free * system[:-1, -1].at[-LENS:].add(pull), free, kept)
+
+
+def back_substitute(
+    problem: Problem, points: Eliminated, cameras: Float[Array, " m"], white: Array | None = None
+) -> Step:
+    """Completes a step of the cameras with that of the points.
+
+    `white` is L^-1 times the points' right-hand side, by default that of the negative gradient.
+    """
+    extended = jnp.append(cameras, 1.0 if white is None else 0.0)
+
+    def solve(index: Array, steps: Array) -> Array:
+        local = extended[_columns(problem.tiles.camera[index], len(problem.fixed))]
+        root, poses, shared = (field[index] for field in points)
+        taken = _times(local[: len(poses)], poses) + _times(local[len(poses) :], shared)
+        left = -taken if white is None else white[index] - taken
+        return steps.at[index].set(jnp.sum(root * left.reshape(3, 1, -1), 0))
+
+    steps = jax.lax.fori_loop(0, problem.tile_count, solve, jnp.zeros_like(points.root[:, 0]))
+    return Step(cameras[:-LENS].reshape(-1, 6), cameras[-LENS:], steps)
+
+
+def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], Step]:
+    """The product with the inverse of the whole Gauss-Newton matrix."""
+    damping = 10 * jnp.asarray(jnp.finfo(estimate.lens.dtype).eps)
+    hessian, _, free, points = reduce(problem, estimate, damping)
+    inverse = damped_solve(hessian, jnp.diag(free.astype(hessian.dtype)), damping)
+    columns = jax.vmap(_columns, (0, None))(problem.tiles.camera, len(problem.fixed))
+
+    def apply(right: Step) -> Step:
+        white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(columns), -1)
+        taken = jnp.hstack([_times(part, white[..., None])[..., 0] for part in points[1:]])
+        cameras = jnp.concatenate([right.poses.ravel(), right.lens, jnp.zeros(1, white.dtype)])
+        cameras = _times(inverse, cameras.at[columns].add(-taken)[:-1])
+        return back_substitute(problem, points, cameras, white)
+
+    return apply
+
+
+def _inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
+    def pivot(value: Array, diagonal: Array) -> Array:
+        return jax.lax.rsqrt(jnp.maximum(value, 1e-6 * diagonal + 1e-12))
+
+    a = pivot(h[0, 0], h[0, 0])
+    l10, l20 = h[1, 0] * a, h[2, 0] * a
+    b = pivot(h[1, 1] - l10**2, h[1, 1])
+    l21 = (h[2, 1] - l20 * l10) * b
+    c = pivot(h[2, 2] - l20**2 - l21**2, h[2, 2])
+    zero, m10 = jnp.zeros_like(a), -l10 * a * b
+    rows = [a, zero, zero, m10, b, zero, -(l20 * a + l21 * m10) * c, -l21 * b * c, c]
+    return jnp.stack(rows).reshape(3, 3, -1)
+
+
+def _eliminate(
+    tile: Tiles, x: Estimate, kernel_scale: Array, damping: Array
+) -> tuple[Float[Array, "c 13 13"], Eliminated]:
+    """One tile's Gram matrix for each camera, and what its points take away from them."""
+    rows, by_point = jacobians(tile, x, kernel_scale)
+    flat = rows.reshape(*rows.shape[:2], -1)
+    blocks = _times(flat, flat.mT)
+    stacked = jnp.stack(by_point, 1)
+    hessian = jnp.sum(stacked[:, :, None] * stacked[:, None], (0, 3))
+    hessian = hessian.at[2, 2].add(tile.prior_precision)
+    root = _inverse_cholesky(hessian * (1 + damping * jnp.eye(3, dtype=damping.dtype))[..., None])
+    a, b, c = (root[None, :, k, None] * by_point[k][:, None] for k in range(3))
+    white = stored(a + b + c)[:, None]
+
+    def couple(part: Array) -> Array:
+        return part[:, :, :1] * white[..., 0, :] + part[:, :, 1:] * white[..., 1, :]
+
+    pull = root[2, 2] * tile.prior_precision * (x.inverse_range - tile.prior_mean)
+    poses = couple(rows[:, :6]).reshape(-1, 3 * len(pull))
+    shared = couple(rows[:, 6:]).sum(0).at[-1, 2].add(pull).reshape(-1, 3 * len(pull))
+    return blocks, Eliminated(root, poses, shared)
+
+
+def _columns(camera: Int[Array, " c"], cameras: int) -> Array:
+    """Where a tile's cameras, then the lens and the gradient, stand in the reduced system."""
+    own = 6 * camera[:, None] + jnp.arange(6)[None]
+    return jnp.concatenate([own.ravel(), 6 * cameras + jnp.arange(LENS + 1)])
