@@ -18,7 +18,7 @@ def script():
 
 
 def test_a_rendered_scene_stands_beside_the_paper(script, scene, tmp_path, capsys):
-    write_settings(tmp_path / "s.toml", Settings(preset="classic", refine=False))
+    write_settings(tmp_path / "s.toml", Settings(preset="classic", refine=False, dense=False))
     script.main((scene.parents[1],), tmp_path, tmp_path / "s.toml", ("I", "II", "V"))
     text = capsys.readouterr().out
     figures = json.loads(next(tmp_path.rglob("job.json")).read_text())["figures"]

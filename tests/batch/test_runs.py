@@ -26,7 +26,7 @@ from ec3r_jax.evaluation.report import score
 from ec3r_jax.io import read_run
 from ec3r_jax.io.settings_file import write_settings
 
-QUICK = Settings(preset="classic", refine=False)
+QUICK = Settings(preset="classic", refine=False, dense=False)
 SEEDS = (0, 1)
 
 

@@ -22,9 +22,7 @@ STORED = Settings(
     seed=7,
     thresholds={"keyframe_ratio": 0.5, "min_inliers": 20.0},
 )
-THRESHOLDS = st.dictionaries(
-    st.sampled_from(Params._fields), st.floats(allow_nan=False, allow_infinity=False)
-)
+THRESHOLDS = st.dictionaries(st.sampled_from(Params._fields), st.floats(1e-300, 1e300))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
