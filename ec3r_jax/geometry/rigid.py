@@ -1,14 +1,28 @@
 """Rigid transforms as 4x4 matrices, the form in which points are moved in bulk."""
 
 import jax.numpy as jnp
-import jaxlie
+import numpy as np
 from jaxtyping import Array, Float
+
+LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)[None])
+
+
+def bilinear(table: Float[np.ndarray, "i j k"], a: Array, b: Array) -> Float[Array, "*n k"]:
+    """The sum of a_i b_j table_ijk. As one product, its derivatives compile several times faster
+    than those of the same sum written out."""
+    a, b = jnp.broadcast_arrays(a[..., :, None], b[..., None, :])
+    flat = jnp.asarray(table.reshape(-1, table.shape[-1]), a.dtype)
+    return jnp.matmul((a * b).reshape(*a.shape[:-2], -1), flat, precision="highest")
+
+
+def cross(a: Float[Array, "*n 3"], b: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+    return bilinear(LEVI_CIVITA, a, b)
 
 
 def skew(v: Float[Array, "*n 3"]) -> Float[Array, "*n 3 3"]:
     """The matrix of the cross product with `v`."""
-    x, y, z, o = v[..., 0], v[..., 1], v[..., 2], jnp.zeros_like(v[..., 0])
-    return jnp.stack([o, -z, y, z, o, -x, -y, x, o], -1).reshape(*v.shape, 3)
+    table = jnp.asarray(-LEVI_CIVITA.reshape(3, 9), v.dtype)
+    return jnp.matmul(v, table, precision="highest").reshape(*v.shape, 3)
 
 
 def homogeneous(linear: Float[Array, "*n 3 3"], shift: Float[Array, "*n 3"]) -> Array:
@@ -39,8 +53,10 @@ def transform(
 
 
 def retract(a_from_b: Float[Array, "*n 4 4"], delta: Float[Array, "*n 6"]) -> Array:
-    """Turns, then shifts, frame a by a small (translation, rotation)."""
-    turn = jaxlie.SO3.exp(delta[..., 3:]).as_matrix()
+    """Turns (by Cayley's map), then shifts, frame a by a small (translation, rotation)."""
+    k, angle2 = skew(delta[..., 3:]), jnp.sum(delta[..., None, 3:] ** 2, -1, keepdims=True)
+    identity = jnp.broadcast_to(jnp.eye(3, dtype=k.dtype), k.shape)
+    turn = identity + (k + compose(k, k) / 2) / (1 + angle2 / 4)
     return compose(homogeneous(turn, delta[..., :3]), a_from_b)
 
 

@@ -11,9 +11,15 @@ import jaxlie
 import numpy as np
 from jaxtyping import Array, Float
 
-from ec3r_jax.geometry.rigid import homogeneous, skew
+from ec3r_jax.geometry.rigid import LEVI_CIVITA, bilinear, cross, homogeneous, skew
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_HAMILTON = np.zeros((4, 4, 4))
+_HAMILTON[0], _HAMILTON[:, 0], _HAMILTON[1:, 1:, 1:] = np.eye(4), np.eye(4), LEVI_CIVITA
+_HAMILTON[1:, 1:, 0] = -np.eye(3)
+_CONJUGATE = np.array([1, -1, -1, -1])
+# q p q* as a matrix on p, which is bilinear in q.
+_SANDWICH = np.einsum("ipm,mjr,j->ijrp", _HAMILTON, _HAMILTON, _CONJUGATE)[..., 1:, 1:]
 
 
 @jax.tree_util.register_dataclass
@@ -53,21 +59,24 @@ class Sim3:
         return jnp.exp(self.log_scale())
 
     def as_matrix(self) -> Float[Array, "*n 4 4"]:
-        linear = self.scale()[..., None, None] * self.rotation().as_matrix()
-        return homogeneous(linear, self.translation())
+        return homogeneous(self._linear(), self.translation())
+
+    def _linear(self) -> Float[Array, "*n 3 3"]:
+        wxyz = self.rotation().wxyz
+        flat = self.scale()[..., None] * bilinear(_SANDWICH.reshape(4, 4, 9), wxyz, wxyz)
+        return flat.reshape(*wxyz.shape[:-1], 3, 3)
 
     def __getitem__(self, index: Any) -> Sim3:
         return Sim3(self.wxyz_xyz_log_scale[index])
 
     def apply(self, points: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
-        scale, translation, points = jnp.broadcast_arrays(
-            self.scale()[..., None], self.translation(), points
-        )
-        return scale * self.rotation().apply(points) + translation
+        linear, points = jnp.broadcast_arrays(self._linear(), points[..., None, :])
+        moved = jnp.sum(linear * points, -1)
+        return moved + jnp.broadcast_to(self.translation(), moved.shape)
 
     def multiply(self, other: Sim3) -> Sim3:
         left, right = jnp.broadcast_arrays(self.log_scale(), other.log_scale())
-        rotation = self.rotation() @ other.rotation()
+        rotation = jaxlie.SO3(bilinear(_HAMILTON, self.rotation().wxyz, other.rotation().wxyz))
         return Sim3.from_parts(rotation, self.apply(other.translation()), left + right)
 
     @overload
@@ -78,8 +87,10 @@ class Sim3:
         return self.multiply(other) if isinstance(other, Sim3) else self.apply(other)
 
     def inverse(self) -> Sim3:
-        rotation = self.rotation().inverse()
-        translation = -rotation.apply(self.translation()) / self.scale()[..., None]
+        wxyz = self.rotation().wxyz
+        rotation = jaxlie.SO3(wxyz * np.broadcast_to(_CONJUGATE, wxyz.shape))
+        back = jnp.sum(self._linear() * self.translation()[..., None], -2)
+        translation = -back / self.scale()[..., None] ** 2
         return Sim3.from_parts(rotation, translation, -self.log_scale())
 
     def normalize(self) -> Sim3:
@@ -97,8 +108,8 @@ class Sim3:
     def exp(tangent: Float[Array, "*n 7"]) -> Sim3:
         u, omega, sigma = tangent[..., :3], tangent[..., 3:6], tangent[..., 6:]
         a, b, c = _coupling(omega, sigma)
-        turned = jnp.cross(omega, u)
-        translation = c * u + a * turned + b * jnp.cross(omega, turned)
+        turned = cross(omega, u)
+        translation = c * u + a * turned + b * cross(omega, turned)
         return Sim3.from_parts(jaxlie.SO3.exp(omega), translation, sigma[..., 0])
 
     def log(self) -> Float[Array, "*n 7"]:
@@ -108,8 +119,8 @@ class Sim3:
         theta2 = jnp.sum(omega**2, -1, keepdims=True)
         x = c - b * theta2
         modulus2 = x**2 + a**2 * theta2
-        turned = jnp.cross(omega, self.translation())
-        across = (a**2 - x * b) / c * jnp.cross(omega, turned) - a * turned
+        turned = cross(omega, self.translation())
+        across = (a**2 - x * b) / c * cross(omega, turned) - a * turned
         return jnp.concatenate([self.translation() / c + across / modulus2, omega, sigma], -1)
 
 

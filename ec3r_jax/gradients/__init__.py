@@ -2,7 +2,7 @@
 
 from ec3r_jax.gradients.losses import cloud_error, trajectory_error
 from ec3r_jax.gradients.recording import Inputs, Record, Recording, record
-from ec3r_jax.gradients.replay import Replayed, replay
+from ec3r_jax.gradients.replay import Replayed, pathwise, replay
 
 __all__ = [
     "Inputs",
@@ -10,6 +10,7 @@ __all__ = [
     "Recording",
     "Replayed",
     "cloud_error",
+    "pathwise",
     "record",
     "replay",
     "trajectory_error",

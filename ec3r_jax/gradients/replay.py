@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.compilation import jit
@@ -107,3 +108,20 @@ def _pairs(record: Record, keyframes: Keyframes, frame: FrameRecord, row: Array)
         shared.astype(frame.pixels.dtype),
         points.camera.focal,
     )
+
+
+def pathwise(record: Record) -> tuple[str, ...]:
+    """The fields of `Params` through which the trajectory of this record has a derivative.
+
+    The others changed only the run's discrete choices, and `jax.grad` gives 0 for them.
+    """
+    names = ["match_score", "inlier_pixels", "kernel_pixels"]
+    if record.graph is None:
+        return (*names, "refinement_pixels")
+    names += ["min_confidence", "registration_tolerance"]
+    is_loop = np.asarray(record.graph.kind) == 2
+    if is_loop.any():
+        names += ["loop_weight", "loop_ratio", "loop_inliers"]
+    if np.any(np.asarray(record.graph.evidence)[is_loop, 2] <= 1):
+        names.append("local_similarity")
+    return tuple(names)

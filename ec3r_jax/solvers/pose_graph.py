@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
+from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.solvers import banded
 from ec3r_jax.solvers.implicit import differentiable
@@ -57,7 +58,7 @@ def optimise(
         world_from_i, world_from_j = (nodes[index] for index in edges.ends.T)
         gap = (world_from_i @ edges.i_from_j).inverse() @ world_from_j
         zero = jnp.zeros(7, damping.dtype)
-        error, linear = jax.linearize(lambda delta: (gap @ Sim3.exp(delta)).log(), zero)
+        error, linear = jax.linearize(lambda delta: _nudged(gap, delta).log(), zero)
         times = partial(jnp.matmul, precision="highest")
         by_j = times(edges.root_information, jax.vmap(linear, out_axes=2)(jnp.diag(zero + 1)))
         by_i = -times(by_j, (world_from_j.inverse() @ world_from_i).adjoint())
@@ -92,4 +93,10 @@ def differentiable_optimise(
     def zero(nodes: Sim3) -> Array:
         return jnp.zeros_like(nodes.wxyz_xyz_log_scale[:, 1:])
 
-    return differentiable(found, (edges, free), cost, lambda x, step: x @ Sim3.exp(step), zero)
+    return differentiable(found, (edges, free), cost, _nudged, zero)
+
+
+def _nudged(pose: Sim3, step: Float[Array, "*n 7"]) -> Sim3:
+    """Equal to pose exp(step) to first order, which is all that a derivative needs."""
+    wxyz = rigid.unit(jnp.concatenate([jnp.ones_like(step[..., :1]), step[..., 3:6] / 2], -1))
+    return pose @ Sim3(jnp.concatenate([wxyz, step[..., :3], step[..., 6:]], -1))

@@ -1,0 +1,66 @@
+"""Trajectory error on real sequences, under the conditions that docs/results.md tabulates."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import tyro
+
+from ec3r_jax import Capture, Frame, Settings, follow, open_sequence, run
+from ec3r_jax.evaluation.report import score
+from ec3r_jax.features.classic import Classic
+
+Study = Literal["default", "loops", "motion", "verification", "xfeat", "dinov2"]
+UNREFINED = Settings(refine=False, dense=False)
+STUDIES: dict[Study, dict[str, Settings]] = {
+    "default": {"default": Settings(dense=False)},
+    "loops": {name: replace(UNREFINED, loops=name) for name in ("none", "local", "global", "both")},
+    "motion": {name: Settings(dense=False) for name in ("every 3rd", "backwards")},
+    "verification": {"homography": replace(UNREFINED, verification="homography")},
+    "xfeat": {"xfeat": Settings(features="xfeat", dense=False)},
+    "dinov2": {"dinov2": replace(UNREFINED, loops="global", embedding="dinov2")},
+}
+
+
+class Followed(Classic):
+    """The classic tracks of one sequence, followed once for all the settings that share them."""
+
+    def __init__(self, captures: list[Capture]) -> None:
+        self.frames = follow(captures)
+
+    def follow(self, memory: Any, image: np.ndarray) -> tuple[Any, Frame]:
+        index = memory or 0
+        return index + 1, Frame(*(field[index] for field in self.frames))
+
+
+def main(sequences: list[Path], /, studies: tuple[Study, ...] = ("default",)) -> None:
+    """Prints a Markdown row for each sequence and condition.
+
+    Args:
+        sequences: Data set folders with ground truth.
+        studies: Which conditions to run.
+    """
+    print("| Sequence | Condition | Posed | ATE (m) | Focal (px) | Keyframes | Loops |")
+    print("|---|---|---|---|---|---|---|")
+    for path in sequences:
+        captures = list(open_sequence(path))
+        followed = Followed(captures) if set(studies) - {"motion", "xfeat"} else None
+        for name, settings in (item for study in studies for item in STUDIES[study].items()):
+            if name == "backwards":
+                result = run([replace(c, time=-c.time) for c in reversed(captures)], settings)
+                result = replace(result, times=-result.times)
+            elif name == "every 3rd":
+                result = run(captures[::3], settings)
+            else:
+                result = run(captures, settings, features=None if settings.features else followed)
+            figures = score(result, path, cloud=False).figures
+            print(
+                f"| {path.name} | {name} | {figures['posed']:.1%} | {figures['ate']:.4f} |"
+                f" {result.intrinsics.fx:.0f} | {result.is_keyframe.sum()} | {len(result.loops)} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

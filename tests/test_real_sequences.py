@@ -1,0 +1,102 @@
+"""Default settings on real footage, judged by the scorer that comes with the data."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ec3r_jax import Settings, open_sequence, run
+from ec3r_jax.io import write_run
+
+XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
+TSUKUBA, KITTI, EUROC = "tsukuba/images", "kitti/sequences/06", "euroc_v1_01_part"
+SPARSE = Settings(dense=False)
+
+
+@pytest.fixture
+def scored(shared, tmp_path):
+    def figures(name, result):
+        write_run(tmp_path, result, {}, overwrite=True)
+        command = [sys.executable, shared / "score.py", shared / "data" / name, tmp_path]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    return figures
+
+
+@pytest.mark.parametrize(
+    ("name", "ate", "focal"),
+    [
+        (XYZ, 0.012, 517),
+        (DESK, 0.020, 517),
+        (TSUKUBA, 0.005, 615),
+        (KITTI, 0.5, None),
+        (EUROC, 0.020, 459),
+    ],
+)
+def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
+    result = run(open_sequence(shared / "data" / name), SPARSE)
+    figures = scored(name, result)
+    assert figures["posed"] >= 0.99 and figures["ate"] <= ate
+    assert result.intrinsics.focal_observable == (focal is not None)
+    assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
+
+
+def test_kitchen_cloud(shared, scored):
+    figures = scored(KITCHEN, run(open_sequence(shared / "data" / KITCHEN)))
+    assert figures["posed"] >= 0.99 and figures["accuracy"] + figures["completeness"] <= 2 * 0.050
+    assert figures["ate"] <= 0.050  # The reference poses set this floor; see docs/results.md.
+
+
+def test_the_office_walk_closes(shared):
+    result = run(open_sequence(shared / "data" / "office_loop"), SPARSE)
+    assert (result.segment == 0).all()
+    assert any(loop.frame > 220 and loop.earlier_frame < 20 for loop in result.loops)
+    assert all(
+        loop.frame - loop.earlier_frame > 200 for loop in result.loops if loop.kind == "global"
+    )
+
+
+@pytest.mark.parametrize(("name", "ate"), [(DESK, 0.040), (KITTI, 1.0)])
+def test_every_third_frame_backwards(shared, scored, name, ate):
+    captures = list(open_sequence(shared / "data" / name, stride=3))
+    result = run([replace(c, time=-c.time) for c in reversed(captures)], SPARSE)
+    figures = scored(name, replace(result, times=-result.times))
+    assert (result.segment == 0).all() and figures["ate"] <= ate
+
+
+def test_recovery_from_a_blackout_and_a_cut(shared, scored):
+    captures = list(open_sequence(shared / "data" / XYZ, stop=360))
+    captures[100:130] = [replace(c, image=0 * c.image) for c in captures[100:130]]
+    result = run(captures[:200] + captures[300:], SPARSE)
+    assert np.flatnonzero(result.segment != 0).tolist() == list(range(100, 130))
+    assert scored(XYZ, result)["ate"] <= 0.020
+
+
+def test_unrelated_sequences_stay_apart(shared):
+    parts = [
+        open_sequence(shared / "data" / name, stop=stop)
+        for name, stop in ((DESK, 60), (TSUKUBA, 50))
+    ]
+    joined = [replace(c, time=i / 30) for i, c in enumerate(c for part in parts for c in part)]
+    result = run(joined, SPARSE)
+    assert result.segment.tolist() == [0] * 60 + [1] * 50
+    assert not any(loop.earlier_frame < 60 <= loop.frame for loop in result.loops)
+
+
+def test_sensor_depth_on_some_frames_only(shared, scored):
+    captures = open_sequence(shared / "data" / XYZ, stop=120, depth=True)
+    figures = scored(XYZ, run(captures, Settings(reconstructor="depth", dense=False)))
+    assert figures["ate"] <= 0.012
+
+
+def test_xfeat(shared, scored, xfeat_checkpoint, monkeypatch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("weights")
+    (folder / "xfeat.pt").symlink_to(xfeat_checkpoint)
+    monkeypatch.setenv("EC3R_WEIGHTS", str(folder))
+    figures = scored(
+        DESK, run(open_sequence(shared / "data" / DESK), replace(SPARSE, features="xfeat"))
+    )
+    assert figures["posed"] >= 0.98 and figures["ate"] <= 0.050
