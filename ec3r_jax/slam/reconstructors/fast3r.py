@@ -18,7 +18,7 @@ from ec3r_jax.networks.images import fit_to_patches
 from ec3r_jax.slam.reconstructors.base import Hints, Submap
 from ec3r_jax.slam.records import Capture
 from ec3r_jax.solvers.kernels import cauchy
-from ec3r_jax.solvers.levenberg_marquardt import least_squares
+from ec3r_jax.solvers.levenberg_marquardt import Effort, least_squares
 
 # The cameras are fitted to one pixel in this many along each axis.
 STRIDE = 4
@@ -90,14 +90,15 @@ def fit_pose(
     """One view's camera_from_submap and whether its points support it; if not, the identity."""
     found = pnp_ransac(jax.random.key(0), camera, points, pixels, valid, threshold, HYPOTHESES)
     pose = least_squares(
-        lambda pose: camera.project(rigid.transform(pose, points)) - pixels,
+        lambda pose, seen: seen[0].project(rigid.transform(pose, seen[1])) - seen[2],
         rigid.retract,
         6,
         found.model,
+        (camera, points, pixels),
         found.inliers.astype(points.dtype),
         cauchy,
         threshold / 2,
-        10,
+        Effort(iterations=10, tolerance=1e-4),
     ).value
     supported = found.inliers.sum() >= jnp.maximum(MIN_INLIER_SHARE * valid.sum(), 6)
     supported &= jnp.isfinite(pose).all()
