@@ -162,7 +162,7 @@ def measure(model: vggt.VggtNetwork, walk: Walk, refine: bool) -> Figures:
     )
 
 
-def main(frames: int = FRAMES_PER_LOOP, steps: int = 2000, seed: int = 0) -> None:
+def main(frames: int = 24, steps: int = 600, seed: int = 0) -> None:
     """Trains, then prints the figures of runs with the untrained and the trained network.
 
     Args:
