@@ -16,7 +16,7 @@ with jax.core.eval_context():
 
 
 @functools.cache
-def _options() -> dict[str, bool]:
+def compiler_options() -> dict[str, bool]:
     """XLA's older CPU emitters compile the solvers in half the time, and run them faster."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
@@ -32,7 +32,7 @@ def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R
 
     @functools.cache
     def outermost() -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=_options())
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

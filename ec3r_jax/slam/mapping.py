@@ -102,6 +102,8 @@ class Mapper:
         waiting, closed = list(self.buffer.waiting), len(self.loops)
         if not waiting:
             return state
+        if self.store[self.buffer.anchor].points_source < 0:
+            waiting.insert(0, self.buffer.anchor)  # A segment's first keyframe has not been sought.
         state = self._flush(state, waiting[-1])
         # A local loop has just tied this submap to its surroundings, and through them to more.
         return self._close_global_loop(state, waiting, NEAR * (3 if self.loops[closed:] else 1))
