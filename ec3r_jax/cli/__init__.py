@@ -22,6 +22,8 @@ COMMANDS = {
     "demo": ("demo", "demo", "Run on a rendered room and report the error."),
     "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
     "batch": ("batch", "batch", "Run sequences x settings x seeds into one table."),
+    "ablate": ("ablate", "ablate", "Tabulate how much each threshold changes the error."),
+    "tune": ("tune", "tune", "Tune thresholds on some sequences, into a settings file."),
     "weights fetch": ("weights", "fetch", "Download a network's checkpoint."),
     "weights convert": ("weights", "convert", "Convert a checkpoint for JAX."),
     "weights verify": ("weights", "verify", "Check converted weights."),

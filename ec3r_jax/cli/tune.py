@@ -1,0 +1,72 @@
+"""`ec3r tune`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from ec3r_jax.cli.run import DEFAULTS, Flags, SettingsFile
+from ec3r_jax.errors import Ec3rError
+
+
+def tune(
+    sequences: tuple[Path, ...],
+    /,
+    parameters: tuple[str, ...],
+    out: Path,
+    loss: Literal["auto", "ate", "inconsistency"] = "auto",
+    rounds: int = 8,
+    rate: float = 0.3,
+    settings: Flags = DEFAULTS,
+    settings_file: SettingsFile = None,
+    fps: float = 30.0,
+    start: int = 0,
+    stop: int | None = None,
+    stride: int = 1,
+    overwrite: bool = False,
+) -> None:
+    """Lowers the loss on some sequences by moving thresholds, and writes a settings file.
+
+    Args:
+        sequences: Inputs, as `ec3r run` takes them.
+        parameters: The thresholds to move. One without a pathwise gradient costs four more real
+            runs of each sequence in each round.
+        out: The settings file to write. It always holds the best values so far.
+        loss: `auto` is the ATE where there is ground truth, and otherwise the inconsistency.
+        rounds: The most proposals to check by real runs.
+        rate: Adam's step, in the thresholds' natural logarithms.
+        settings_file: A TOML file of settings to start from. Flags that are given override it.
+        fps: Frames per second of a plain folder of images.
+        start: The first frame to use, counted from 0.
+        stop: The frame before which to stop.
+        stride: Use every n-th frame.
+        overwrite: Replace a file that is already at `out`.
+    """
+    from ec3r_jax import studies
+    from ec3r_jax.batch import Selection, name_paths
+    from ec3r_jax.batch.cache import keep_compiled_programs
+    from ec3r_jax.io.settings_file import write_settings
+    from ec3r_jax.studies.objective import chosen
+
+    if not sequences or not (names := chosen(parameters)):
+        raise Ec3rError("give at least one sequence, then --parameters and at least one threshold")
+    if out.is_dir():
+        raise Ec3rError(f"{out} is a folder; --out takes the name of a settings file")
+    if out.exists() and not overwrite:
+        raise Ec3rError(f"{out} exists; pass --overwrite to replace it")
+    keep_compiled_programs()
+    selection, trials = Selection(fps, start, stop, stride), []
+    for name, path in name_paths(sequences).items():
+        trials.append(studies.open_trial(path, settings, loss, selection))
+        print(f"{name}: the loss is the {trials[-1].loss_name}", flush=True)
+    # The values suit these parts, so `auto` must not choose others on another machine.
+    settings, losses = replace(settings, preset=trials[0].settings.preset), []
+    for number, found in enumerate(studies.tune(trials, names, rounds, rate)):
+        write_settings(out, replace(settings, thresholds=settings.thresholds | found.values))
+        losses.append(found.loss)
+        values = ", ".join(f"{name} {value:.4g}" for name, value in found.values.items())
+        verdict = f"with {values}" if found.accepted else "refused"
+        print(f"round {number}: loss {found.tried:.4g} {verdict}", flush=True)
+    if losses[-1] < losses[0]:
+        print(f"the loss fell from {losses[0]:.4g} to {losses[-1]:.4g}; wrote {out}")
+    else:
+        print(f"no better values were found; wrote the starting ones to {out}")

@@ -1,0 +1,52 @@
+"""How much a loss depends on each threshold."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Literal, NamedTuple
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.settings import Params
+from ec3r_jax.studies.objective import Objective, chosen, unit
+from ec3r_jax.studies.perturbation import Slope, check_design, slope
+
+
+class Sensitivity(NamedTuple):
+    parameter: str
+    value: float
+    kind: Literal["pathwise", "perturbation"]
+    loss: float
+    """Of the real run at `value`."""
+    slope: float | None
+    """d loss / d log(parameter), or None if it could not be estimated."""
+    standard_error: float | None
+    """None for a pathwise gradient, which is exact for its record."""
+    note: str
+
+
+def ablate(
+    objective: Objective, names: Iterable[str] = Params._fields, pairs: int = 3, spread: float = 0.2
+) -> Iterator[Sensitivity]:
+    """One gradient serves all the pathwise thresholds; each other costs `2 * pairs` real runs."""
+    names, values = chosen(names), objective.values
+    check_design(pairs, spread)
+    gradient, loss = objective.recorded(values)(values)[1], objective.loss(values)
+    if not math.isfinite(loss):
+        raise Ec3rError("the run fails with these settings, so it has no loss to differentiate")
+    for name in names:
+        kind: Literal["pathwise", "perturbation"]
+        if math.isfinite(gradient.get(name, math.nan)):
+            flat = "" if gradient[name] else "the replay is flat here: nothing is near the gate"
+            kind, found = "pathwise", Slope(gradient[name] * unit(values, name), None, flat)
+        else:
+            kind, found = "perturbation", slope(objective, values, name, pairs, spread)
+        notes = [found.note]
+        if kind == "perturbation" and name in gradient:
+            notes.append("the pathwise gradient was not finite")
+        if values[name] == 0:
+            notes.append(f"zero has no logarithm: the slope is per {unit(values, name):g} added")
+        elif values[name] < 0:
+            notes.append("by the logarithm of the magnitude")
+        note = "; ".join(filter(None, notes))
+        yield Sensitivity(
+            name, values[name], kind, loss, found.estimate, found.standard_error, note
+        )

@@ -1,0 +1,115 @@
+"""Descent on the logarithms of thresholds: replays propose a move, and real runs judge it."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import optax
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.studies.objective import Local, Objective, Values, chosen, moved
+from ec3r_jax.studies.perturbation import check_design, slope
+
+STEPS = 3
+"""Of the optimiser, between two checks by real runs."""
+PATIENCE = 3
+"""Tuning ends after this many refused rounds in a row."""
+NEGLIGIBLE = 0.01
+"""Adam's epsilon. A threshold with a smaller d log(loss) / d log(value) takes shorter steps."""
+SHARES = ("_score", "_ratio", "_agreement", "_coverage", "_similarity")
+"""Nothing passes such a threshold beyond 1, so a round takes it at most half of the way there."""
+
+
+class Round(NamedTuple):
+    values: dict[str, float]
+    """The best so far, of the tuned thresholds."""
+    loss: float
+    """Theirs, by real runs. It never rises from one round to the next."""
+    tried: float
+    """The loss of this round's proposal."""
+    accepted: bool
+
+
+def mean_loss(objectives: Sequence[Objective], values: Values, repeat: int = 0) -> float:
+    """The geometric mean over real runs, in which no sequence counts more for being larger."""
+    return math.exp(np.mean([math.log(each.loss(values, repeat)) for each in objectives]))
+
+
+def tune(
+    objectives: Sequence[Objective],
+    names: Iterable[str],
+    rounds: int = 8,
+    rate: float = 0.3,
+    pairs: int = 2,
+    spread: float = 0.2,
+) -> Iterator[Round]:
+    """Yields the start, then each round. All the objectives start from the first one's values.
+
+    A round takes a few steps of Adam on the replays. If real runs confirm the gain, the next
+    records them anew; if not, it starts from the same place at half the rate.
+    """
+    names = chosen(names)
+    check_design(pairs, spread)
+    if not objectives or not names:
+        raise Ec3rError("tuning needs at least one sequence and one threshold")
+    if rounds < 1 or not 0 < rate <= 3:
+        raise Ec3rError("tuning needs at least one round, and a rate above 0 and at most 3")
+    best = {name: objectives[0].values[name] for name in names}
+    if zero := [name for name in names if best[name] == 0]:
+        raise Ec3rError(f"{zero[0]} is 0, which has no logarithm; start it from another value")
+    loss = mean_loss(objectives, best)
+    if not math.isfinite(loss):
+        raise Ec3rError("a run fails with the starting settings, so there is no loss to lower")
+    yield Round(best, loss, loss, True)
+    refused, models = 0, []
+    for _ in range(rounds):
+        if not refused:
+            models = [_model(each, best, pairs, spread) for each in objectives]
+        proposal = _descended(models, best, rate / 2**refused)
+        if proposal == best:
+            return
+        tried = mean_loss(objectives, proposal)
+        best, loss, refused = (proposal, tried, 0) if tried < loss else (best, loss, refused + 1)
+        yield Round(best, loss, tried, not refused)
+        if refused == PATIENCE:
+            return
+
+
+class _Model(NamedTuple):
+    local: Local
+    structural: dict[str, float]
+    """d log(loss) / d log(value) of the thresholds that `local` has no derivative by."""
+
+    def gradient(self, values: Values) -> np.ndarray:
+        loss, pathwise = self.local(values)
+        slopes = {name: pathwise[name] * values[name] / loss for name in pathwise.keys() & values}
+        found = np.array([(slopes | self.structural)[name] for name in values])
+        return np.where(np.isfinite(found), found, 0)
+
+
+def _model(objective: Objective, values: Values, pairs: int, spread: float) -> _Model:
+    local = objective.recorded(values)
+    loss, pathwise = local(values)
+    structural = {
+        name: (slope(objective, values, name, pairs, spread).estimate or 0) / loss
+        for name in values
+        if not math.isfinite(pathwise.get(name, math.nan))
+    }
+    return _Model(local, structural)
+
+
+def _descended(models: Sequence[_Model], start: Values, rate: float) -> dict[str, float]:
+    optimiser = optax.adam(rate, eps=NEGLIGIBLE)
+    steps, values = np.zeros(len(start), np.float32), dict(start)
+    state = optimiser.init(steps)
+    limits = [
+        math.log((1 + value) / 2 / value) if name.endswith(SHARES) and 0 < value <= 1 else math.inf
+        for name, value in start.items()
+    ]
+    for _ in range(STEPS):
+        gradient = np.mean([model.gradient(values) for model in models], 0, np.float32)
+        update, state = optimiser.update(gradient, state)
+        steps = np.minimum(steps + np.asarray(update), limits, dtype=np.float32)
+        values = moved(start, dict(zip(start, steps.tolist(), strict=True)))
+    return values
