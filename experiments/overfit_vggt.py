@@ -22,8 +22,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 from scipy.spatial.transform import Rotation
 
 import ec3r_jax
+from ec3r_jax.compilation import jit
 from ec3r_jax.evaluation import room
 from ec3r_jax.evaluation.trajectories import compare
+from ec3r_jax.gradients import Record, record, replay, trajectory_error
+from ec3r_jax.gradients.networks import vggt_submaps
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.networks import vggt
 from ec3r_jax.networks.dense_head import HeadConfig
@@ -162,13 +165,40 @@ def measure(model: vggt.VggtNetwork, walk: Walk, refine: bool) -> Figures:
     )
 
 
-def main(frames: int = 24, steps: int = 600, seed: int = 0) -> None:
+def slopes(model: vggt.VggtNetwork, walk: Walk) -> tuple[float, float]:
+    """The slope of ATE along its gradient by the weights: by `jax.grad`, and by differences."""
+    settings = ec3r_jax.Settings(preset="paper", refine=False)
+    recording = record(walk.captures, settings, reconstructor=Vggt(model, RESOLUTION))
+    images = np.stack([capture.image for capture in walk.captures])
+
+    @jit
+    @jax.value_and_grad
+    def error(model: vggt.VggtNetwork, recorded: Record) -> Array:
+        submaps = vggt_submaps(Vggt(model, RESOLUTION), recording._replace(record=recorded), images)
+        replayed = replay(recorded, recording.params, recorded.inputs._replace(submaps=submaps))
+        return trajectory_error(replayed, walk.truth.world_from_camera[:, :3, 3])
+
+    with jax.enable_x64():
+        model, recorded = jax.tree.map(
+            lambda x: x.astype(float) if x.dtype.kind == "f" else x, (model, recording.record)
+        )
+        gradient = error(model, recorded)[1]
+        slope, step = float(optax.tree.norm(gradient)), 3e-5
+        ahead, behind = (
+            float(error(optax.tree.add_scale(model, sign * step / slope, gradient), recorded)[0])
+            for sign in (1, -1)
+        )
+    return slope, (ahead - behind) / (2 * step)
+
+
+def main(frames: int = 50, steps: int = 1500, seed: int = 0, gradient: bool = False) -> None:
     """Trains, then prints the figures of runs with the untrained and the trained network.
 
     Args:
         frames: The length of the walk, from 5 to 100, which is the whole loop.
         steps: Training steps, each on one submap.
         seed: Seeds the weights and the order of the frames.
+        gradient: Also check the gradient of the trajectory error by the trained weights.
     """
     if not BATCH <= frames <= FRAMES_PER_LOOP or steps < 1:
         raise SystemExit(f"frames must be from {BATCH} to {FRAMES_PER_LOOP}, and steps positive")
@@ -177,6 +207,7 @@ def main(frames: int = 24, steps: int = 600, seed: int = 0) -> None:
     size = sum(weight.size for weight in jax.tree.leaves(initial))
     print(f"{frames} frames over {length:.1f} m, focal length {FOCAL:.0f} px, {size:,} weights")
     trained = train(initial, examples_of(walk), steps, seed)
+
     for name, model, refine in (
         ("trained, refinement off", trained, False),
         ("trained, refinement on", trained, True),
@@ -188,6 +219,10 @@ def main(frames: int = 24, steps: int = 600, seed: int = 0) -> None:
             f" {found.registered:.0%} of submaps registered, ATE {1000 * found.ate:.1f} mm,"
             f" focal length {found.focal:.1f} px",
             flush=True,
+        )
+    if gradient:
+        print(
+            "slope of ATE: {:.5g} by jax.grad, {:.5g} by differences".format(*slopes(trained, walk))
         )
 
 
