@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -11,8 +12,8 @@ from jax.extend.core import get_opaque_trace_state
 P = ParamSpec("P")
 R = TypeVar("R")
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation.
+    _UNTRACED = _pool.submit(get_opaque_trace_state).result()
 
 
 @functools.cache

@@ -51,9 +51,8 @@ def main(sequence: Path, /, frames: int = 64) -> None:
         for iterations in (50, 500):
             a, b = (seconds(f, *variables, recorded, iterations) for f in (forward, both))
             name = "refined" if refine else "graph"
-            print(
-                f"| {name} | {count:,} | {iterations} | {a:.3f} | {b:.3f} | {b / a:.1f} | {memory:.0f} |"
-            )
+            times = f"{a:.3f} | {b:.3f} | {b / a:.1f}"
+            print(f"| {name} | {count:,} | {iterations} | {times} | {memory:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import ec3r_jax
 
-LAYERS = "geometry solvers networks features slam gradients io evaluation batch studies cli".split()
+CORE = ["geometry", "solvers", "networks", "features", "slam", "gradients"]
+LAYERS = [*CORE, "io", "evaluation", "batch", "studies", "cli"]
 
 
 def test_no_package_imports_from_one_above_it():

@@ -11,6 +11,7 @@ import jaxlie
 import numpy as np
 from jaxtyping import Array, Float
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.geometry.rigid import LEVI_CIVITA, bilinear, cross, homogeneous, skew
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -30,7 +31,7 @@ class Sim3:
     All methods broadcast over leading axes.
     """
 
-    wxyz_xyz_log_scale: Float[Array, "*n 8"]
+    wxyz_xyz_log_scale: Float[AnyArray, "*n 8"]
 
     @staticmethod
     def from_parts(rotation: jaxlie.SO3, translation: Array, log_scale: Array) -> Sim3:

@@ -17,7 +17,6 @@ from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam import graph as graphs
 from ec3r_jax.slam.finishing import Segment
 from ec3r_jax.slam.keyframes import Keyframe, row_of, stacked
 from ec3r_jax.slam.pipeline import Run, execute
@@ -193,11 +192,11 @@ def _graph(run: Run, keyframes: list[Keyframe], room: int) -> GraphRecord:
     kind[len(edges) :] = 0
     entry, row = np.divmod(source, MAX_MEMBERS)
     shared = stacked([_held(log.members[e][r]) for e, r in zip(entry, row, strict=True)])
-    roots = np.asarray(graph.segment) == np.arange(len(graph.segment))
+    nodes = np.arange(tiling.capacity(int(graph.node_count), 16))
     return GraphRecord(
-        graph.world_from_node,
-        np.repeat(~roots[:, None], 7, 1),
-        graphs.ordering_with(graph, np.zeros(2, np.int32)),
+        Sim3(np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[nodes]),
+        np.repeat((np.asarray(graph.segment)[nodes] != nodes)[:, None], 7, 1),
+        banded.band_ordering(np.asarray(graph.edges.ends), len(nodes)),
         _padded([_held(keyframe) for keyframe in keyframes], room),
         shared,
         source,

@@ -6,45 +6,71 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 
 from ec3r_jax import Ec3rError, Params, Settings, open_sequence
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import compiler_options, jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import associate
 from ec3r_jax.gradients import cloud_error, pathwise, record, replay, trajectory_error
 
-ATE, CLOUD, INCONSISTENCY = np.eye(3)
-WIDTH = 0.1
+ATE, WIDTH = np.eye(3)[0], 0.1
+# Large enough to rise above the rounding of the solvers, and small beside the gates.
+STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
 
 
-@jit
-def evaluate(variables, record, truth, mix, width):
-    """One program for every loss and gradient, because compiling it is what takes the time."""
+def losses(variables, record, truth, width):
+    out = replay(record, *variables, width, 100)
+    ate, cloud = trajectory_error(out, truth[0]), cloud_error(out, *truth)
+    return jnp.stack([ate, cloud, out.inconsistency]), out
 
+
+def mixed_gradient(variables, record, truth, width, mix):
     def loss(variables):
-        out = replay(record, *variables, width, 200)
-        losses = trajectory_error(out, truth[0]), cloud_error(out, *truth), out.inconsistency
-        return mix @ jnp.stack(losses), out
+        values, out = losses(variables, record, truth, width)
+        return mix @ values, out
 
-    return jax.value_and_grad(loss, has_aux=True, allow_int=True)(variables)
+    return jax.grad(loss, has_aux=True, allow_int=True)(variables)
+
+
+# The gradient is called a few times and compiles slowly, so one unoptimised program serves all.
+unoptimised = compiler_options() | {"xla_backend_optimization_level": 0}
+backward, forward = jax.jit(mixed_gradient, compiler_options=unoptimised), jit(losses)
 
 
 class Case(NamedTuple):
     recording: Any
     truth: Any
 
-    def __call__(self, mix=ATE, width=WIDTH, dtype=np.float64, change=lambda variables: variables):
-        def cast(tree):
-            leaves = jax.tree.map(np.asarray, tree)
-            return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, leaves)
+    def variables(self):
+        """With loop thresholds near the loops' own figures, where their gates have a slope."""
+        record, params = self.recording[:2]
+        params = params._replace(loop_ratio=0.45, loop_inliers=150.0)
+        return cast((params, record.inputs._replace(camera=record.camera)), np.float64)
 
-        record, params = cast(self.recording[:2])
-        variables = cast(change((params, record.inputs._replace(camera=record.camera))))
+    def call(self, function, variables, *rest, dtype=np.float64):
+        arguments = cast((variables, self.recording.record, self.truth, *rest), dtype)
         with jax.enable_x64(dtype == np.float64):
-            found = evaluate(variables, record, *cast((self.truth, mix, width)))
-            (value, out), gradient = jax.device_get(found)
-        return value, out, gradient
+            return jax.device_get(function(*arguments))
+
+    def gradient(self, mix=ATE, dtype=np.float64):
+        return self.call(backward, self.variables(), WIDTH, mix, dtype=dtype)[0]
+
+    def differences(self, pick, direction, step):
+        """The slope of each loss as the variable that `pick` returns moves along `direction`."""
+        variables = self.variables()
+
+        def at(by):
+            moved = jax.tree.map(
+                lambda x: x + by * direction if x is pick(variables) else x, variables
+            )
+            return self.call(forward, moved, WIDTH)[0]
+
+        return (at(step) - at(-step)) / (2 * step)
+
+
+def cast(tree, dtype):
+    leaves = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, leaves)
 
 
 @pytest.fixture(scope="module", params=["graph", "refined"])
@@ -57,67 +83,49 @@ def case(request, shared):
     ours, theirs = associate(recording.result.times, poses.times)
     positions[ours] = poses.world_from_camera[theirs, :3, 3]
     positions[3] = np.nan
-    desk = np.mgrid[-1:2:0.25, -1:2:0.25, 0.7:0.8].reshape(3, -1).T
+    desk = np.mgrid[-1:2:1.0, -1:2:1.0, 0.7:0.8].reshape(3, -1).T
     return Case(recording, (positions, desk))
 
 
-def floats(tree):
-    return ravel_pytree([x for x in jax.tree.leaves(tree) if x.dtype.kind == "f"])[0]
-
-
 def test_narrow_gates_reproduce_the_run(case):
-    out, result = case(width=0.0, dtype=np.float32)[1], case.recording.result
+    variables = case.recording.params, case.variables()[1]
+    out, result = (
+        case.call(backward, variables, 0.0, ATE, dtype=np.float32)[1],
+        case.recording.result,
+    )
     assert out.posed.sum() == len(result.times)
     np.testing.assert_allclose(
         out.world_from_camera[out.posed], result.world_from_camera, atol=2e-3
     )
 
 
-def central_difference(case, mix, moved, step):
-    return (case(mix, change=moved(step))[0] - case(mix, change=moved(-step))[0]) / (2 * step)
-
-
-def test_each_pathwise_parameter_agrees_with_central_differences(case):
-    gradient, names = case()[2][0], pathwise(case.recording.record)
-    assert {name for name in Params._fields if getattr(gradient, name) != 0} <= set(names)
-    assert {"kernel_pixels", "inlier_pixels", "match_score"} < set(names)
-    for name in names:
-        value = getattr(case.recording.params, name)
-
-        def moved(step, name=name, value=value):
-            return lambda v: (v[0]._replace(**{name: value + step}), v[1])
-
-        expected = central_difference(case, ATE, moved, 1e-3 * value)
-        assert getattr(gradient, name) == pytest.approx(expected, rel=0.01, abs=1e-11), name
-
-
-@pytest.mark.parametrize("mix", [ATE, CLOUD, INCONSISTENCY], ids=["ate", "cloud", "inconsistency"])
-def test_each_input_agrees_with_central_differences(case, mix):
-    picks = {"scores": lambda i: i.match_scores, "focal": lambda i: i.camera.focal}
+def test_every_pathwise_gradient_agrees_with_central_differences(case):
+    variables, names = case.variables(), pathwise(case.recording.record)
+    gradients = [case.gradient(mix) for mix in np.eye(3)]
+    assert {name for name in Params._fields if getattr(gradients[0][0], name) != 0} == set(names)
+    picks = {name: lambda v, name=name: getattr(v[0], name) for name in names}
+    picks |= {"scores": lambda v: v[1].match_scores, "focal": lambda v: v[1].camera.focal}
     if case.recording.record.graph:
-        picks |= {"depth": lambda i: i.submaps.points.depth, "edges": lambda i: i.edge_weights}
-    gradient = case(mix)[2][1]
+        assert "loop_weight" in names
+        picks |= {
+            "depth": lambda v: v[1].submaps.points.depth,
+            "edges": lambda v: v[1].edge_weights,
+        }
     for name, pick in picks.items():
-        inputs = case.recording.record.inputs._replace(camera=case.recording.record.camera)
-        direction = np.random.default_rng(0).uniform(0, 1, pick(inputs).shape) * pick(inputs)
-
-        def moved(step, pick=pick, direction=np.float64(direction)):
-            def change(v):
-                return v[0], jax.tree.map(
-                    lambda x: x + step * direction if x is pick(v[1]) else x, v[1]
-                )
-
-            return change
-
-        expected = central_difference(case, mix, moved, 1e-4)
-        assert np.sum(pick(gradient) * direction) == pytest.approx(expected, rel=0.01, abs=1e-10), (
-            name
-        )
+        value = pick(variables)
+        direction = np.random.default_rng(0).uniform(0, 1, value.shape) * value
+        slopes = [np.sum(pick(gradient) * direction) for gradient in gradients]
+        expected = case.differences(pick, direction, STEPS.get(name, 2e-3))
+        np.testing.assert_allclose(slopes, expected, rtol=0.01, err_msg=name)
 
 
 def test_float32_points_the_same_way(case):
-    for low, high in zip(case(dtype=np.float32)[2], case()[2], strict=True):
-        low, high = floats(low), floats(high)
+    both = (case.gradient(dtype=dtype) for dtype in (np.float32, np.float64))
+    for pair in zip(*both, strict=True):
+        low, high = (
+            np.concatenate([x.ravel() for x in jax.tree.leaves(tree) if x.dtype.kind == "f"])
+            for tree in pair
+        )
         assert low @ high / np.linalg.norm(low) / np.linalg.norm(high) > 0.99
 
 

@@ -98,7 +98,7 @@ def test_scale_drift_reaches_the_cost_of_gtsam(drifting, need):
 
 
 def with_false_loops(edges):
-    """A tenth of the loops claim that two far-apart nodes coincide. One comes before any true one."""
+    """A tenth of the loops claim that distant nodes coincide. One precedes every true loop."""
     false = Edges(
         np.int32([[3, 17], [10, 52], [25, 41]]), Sim3.identity((3,)), edges.root_information[:3]
     )
