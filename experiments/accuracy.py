@@ -17,7 +17,10 @@ STUDIES: dict[Study, dict[str, Settings]] = {
     "default": {"default": Settings(dense=False)},
     "loops": {name: replace(UNREFINED, loops=name) for name in ("none", "local", "global", "both")},
     "motion": {name: Settings(dense=False) for name in ("every 3rd", "backwards")},
-    "verification": {"homography": replace(UNREFINED, verification="homography")},
+    "verification": {
+        "homography": Settings(verification="homography", dense=False),
+        "homography, unrefined": replace(UNREFINED, verification="homography"),
+    },
     "xfeat": {"xfeat": Settings(features="xfeat", dense=False)},
     "dinov2": {"dinov2": replace(UNREFINED, loops="global", embedding="dinov2")},
 }
