@@ -9,6 +9,9 @@ from ec3r_jax.settings import Params
 from ec3r_jax.studies.objective import Objective, chosen, unit
 from ec3r_jax.studies.perturbation import Slope, check_design, slope
 
+UNFAITHFUL = 0.25
+"""A replay whose loss differs from the real run's by more than this share is reported."""
+
 
 class Sensitivity(NamedTuple):
     parameter: str
@@ -29,7 +32,7 @@ def ablate(
     """One gradient serves all the pathwise thresholds; each other costs `2 * pairs` real runs."""
     names, values = chosen(names), objective.values
     check_design(pairs, spread)
-    gradient, loss = objective.recorded(values)(values)[1], objective.loss(values)
+    (replayed, gradient), loss = objective.recorded(values)(values), objective.loss(values)
     if not math.isfinite(loss):
         raise Ec3rError("the run fails with these settings, so it has no loss to differentiate")
     for name in names:
@@ -40,6 +43,8 @@ def ablate(
         else:
             kind, found = "perturbation", slope(objective, values, name, pairs, spread)
         notes = [found.note]
+        if kind == "pathwise" and abs(replayed - loss) > UNFAITHFUL * loss:
+            notes.append(f"the replay's loss is {replayed:.3g}, so it misses part of the real run")
         if kind == "perturbation" and name in gradient:
             notes.append("the pathwise gradient was not finite")
         if values[name] == 0:

@@ -88,6 +88,13 @@ def test_real_runs_stand_in_for_a_gradient_that_is_not_finite():
     assert (row.kind, row.slope) == ("perturbation", pytest.approx(2)) and "finite" in row.note
 
 
+@pytest.mark.parametrize(("factor", "noted"), [(1.1, False), (0.2, True)])
+def test_a_replay_far_from_the_real_run_is_noted(factor, noted):
+    objective = Analytic(plane, ["kernel_pixels"], lambda p: factor * plane(p))
+    (row,) = ablate(objective, ["kernel_pixels"])
+    assert ("misses part of the real run" in row.note) == noted
+
+
 def test_the_tables_lead_with_the_steepest_slope(tmp_path):
     rows = list(ablate(Analytic(plane, ["kernel_pixels"])))
     unknown = rows[0]._replace(slope=None, standard_error=None)
