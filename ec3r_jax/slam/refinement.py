@@ -73,7 +73,8 @@ def refine(
     matches = [triangulated(*_link_tracks(points.track, link))[:2] for link in links]
     landmarks, seen = _joined(own, tracked, matches)
     scene = Scene(np.linalg.inv(poses), start, landmarks)
-    scene = adjust(scene, swept(seen), prior, 2.0, Effort(15, 3e-3)).scene
+    # From a poor focal length this takes dozens of steps, and all that follows relies on it.
+    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3)).scene
 
     scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
     scene = _reanchored(scene, own.sigma)
