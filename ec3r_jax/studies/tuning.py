@@ -15,6 +15,8 @@ STEPS = 3
 """Of the optimiser, between two checks by real runs."""
 PATIENCE = 3
 """Tuning ends after this many refused rounds in a row."""
+MAX_RATE = 0.6
+"""Success raises the rate no further: a round then moves a threshold up to sixfold."""
 NEGLIGIBLE = 0.01
 """Adam's epsilon. A threshold with a smaller d log(loss) / d log(value) takes shorter steps."""
 SHARES = ("_score", "_ratio", "_agreement", "_coverage", "_similarity")
@@ -47,7 +49,7 @@ def tune(
     """Yields the start, then each round. All the objectives start from the first one's values.
 
     A round takes a few steps of Adam on the replays. If real runs confirm the gain, the next
-    records them anew; if not, it starts from the same place at half the rate.
+    records them anew and doubles the rate; if not, it starts from the same place at half the rate.
     """
     names = chosen(names)
     check_design(pairs, spread)
@@ -66,11 +68,12 @@ def tune(
     for _ in range(rounds):
         if not refused:
             models = [_model(each, best, pairs, spread) for each in objectives]
-        proposal = _descended(models, best, rate / 2**refused)
+        proposal = _descended(models, best, rate)
         if proposal == best:
             return
         tried = mean_loss(objectives, proposal)
         best, loss, refused = (proposal, tried, 0) if tried < loss else (best, loss, refused + 1)
+        rate = rate / 2 if refused else max(rate, min(2 * rate, MAX_RATE))
         yield Round(best, loss, tried, not refused)
         if refused == PATIENCE:
             return
