@@ -46,7 +46,7 @@ class Params(NamedTuple):
     """Above this similarity, a keyframe's neighbours are compared too (tau global)."""
     local_similarity: float = 0.04
     """Above this similarity, a pair of keyframes is verified (tau local)."""
-    loop_gate: float = 30.0
+    loop_gate: float = 100.0
     """A loop that raises the pose graph's chi-squared by more than this is false."""
     loop_weight: float = 1.0
     """Multiplies the information of a loop's edge."""

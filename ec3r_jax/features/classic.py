@@ -18,6 +18,7 @@ CELLS = 1200
 """The image is cut into about this many cells, and a cell without a track may start one."""
 MIN_CORNERNESS = 2e-4
 MIN_CORNERS = 20
+JOLT = 0.25
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 
 
@@ -61,19 +62,32 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     before = memory.frame.pixels[slots]
     after, miss = _flow(memory.grey, grey, before, memory.motion)
     kept = miss < ROUND_TRIP_PIXELS
-    if kept.mean() < 0.7:
+    jolted = kept.mean() < 0.7
+    if jolted:
         for guess in _other_motions(memory.grey, grey, before[kept], after[kept]):
-            after[~kept], miss[~kept] = _flow(memory.grey, grey, before[~kept], guess)
+            again = np.flatnonzero(~kept | _warps(guess, JOLT))
+            found, missed = _flow(memory.grey, grey, before[again], guess)
+            held = missed < ROUND_TRIP_PIXELS
+            after[again[held]], miss[again[held]] = found[held], missed[held]
             kept = miss < ROUND_TRIP_PIXELS
             if kept.mean() >= 0.6:
                 break
-    kept[kept] = coherent(before[kept], after[kept])
+    level = before
+    if jolted or _warps(memory.motion, JOLT):
+        motion = _homography(before[kept], after[kept])
+        if _warps(motion, JOLT):  # So sharp a turn would make every point's motion look its own.
+            level = cv2.perspectiveTransform(before[None], motion)[0]
+    kept[kept] = coherent(level[kept], after[kept])
     kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.4 * _cell_side(grey))
     pixels, track, score, _ = empty_frame()
     score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
     motion = _homography(before[kept], after[kept])
     return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion)
+
+
+def _warps(homography: np.ndarray, limit: float) -> bool:
+    return bool(np.abs(homography[:2, :2] - np.eye(2)).max() > limit)
 
 
 def _flow(
@@ -86,7 +100,7 @@ def _flow(
     if not len(points):
         return points, np.zeros(0)
     predicted = cv2.perspectiveTransform(points[None], guess)[0]
-    if np.abs(guess[:2, :2] - np.eye(2)).max() > 0.04:  # Lucas-Kanade itself only translates.
+    if _warps(guess, 0.04):  # Lucas-Kanade itself only translates.
         size, border = source.shape[::-1], cv2.BORDER_REPLICATE
         source, points = cv2.warpPerspective(source, guess, size, borderMode=border), predicted
 

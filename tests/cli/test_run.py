@@ -72,7 +72,7 @@ def noise(count, side=120):
     [
         (lambda folder: folder / "missing", "missing"),
         (lambda folder: save([], folder / "empty"), "empty"),
-        (lambda folder: save(noise(1), folder / "single"), "image"),
+        (lambda folder: save(noise(1), folder / "single"), "only one"),
         (lambda folder: save(noise(3, 16), folder / "tiny"), "too small"),
         (black_video, "blank"),
     ],

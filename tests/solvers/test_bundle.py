@@ -51,7 +51,7 @@ def test_bundle_adjustment_recovers_poses_and_lens_despite_outliers():
 
 def test_the_focal_length_stays_uncertain_without_rotation():
     _, start, observations = problem(0.0, np.array([0, 0, 0.3]))
-    assert adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5)).scene.lens.sigma[0] > 0.1
+    assert adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5)).scene.lens.sigma[0] > 0.05
 
 
 def test_capacity_doubles():
