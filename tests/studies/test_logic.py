@@ -136,7 +136,7 @@ def test_a_share_stays_below_one():
 
 
 def test_a_threshold_without_effect_stays():
-    assert [r.values for r in tune([Analytic(plane)], ["loop_gate"])] == [{"loop_gate": 30}]
+    assert [r.values for r in tune([Analytic(plane)], ["loop_gate"])] == [{"loop_gate": 100}]
 
 
 @pytest.mark.parametrize(
