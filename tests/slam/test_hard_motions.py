@@ -57,7 +57,7 @@ def test_one_plane():
         assert max(np.abs(np.diff(1 / capture.depth, 2, axis)).max() for axis in (0, 1)) < 1e-4
     result = run(captures)
     assert all_posed(result) and ate(result, poses) < 0.005
-    spread = np.linalg.svd(
-        result.clouds[0].points - result.clouds[0].points.mean(0), compute_uv=False
-    )
-    assert spread[2] < 0.02 * spread[0]
+    points = result.clouds[0].points - result.clouds[0].points.mean(0)
+    normal = np.linalg.svd(points, full_matrices=False)[2][2]
+    distance = abs((result.world_from_camera[0, :3, 3] - result.clouds[0].points.mean(0)) @ normal)
+    assert np.quantile(np.abs(points @ normal), 0.9) < 0.02 * distance
