@@ -12,10 +12,10 @@ from ec3r_jax.slam.graph import Graph
 from ec3r_jax.slam.keyframes import Keyframe, Link, split_scale
 from ec3r_jax.slam.mapping import Mapper
 from ec3r_jax.slam.records import Cloud, Intrinsics, Result
-from ec3r_jax.slam.refinement import OVERCONFIDENCE, Refined, lens_prior, refine
+from ec3r_jax.slam.refinement import Refined, lens_prior, refine
 from ec3r_jax.slam.reposing import History, Reposed, repose
 from ec3r_jax.slam.tracking import KNOWN
-from ec3r_jax.solvers.tiling import Lens
+from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
 
 OBSERVABLE = 0.05
 """The focal length counts as measured when its logarithm's standard deviation is below this."""

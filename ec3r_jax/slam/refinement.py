@@ -14,14 +14,12 @@ from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_d
 from ec3r_jax.slam.reobservation import reobserve
 from ec3r_jax.slam.tracking import KNOWN
 from ec3r_jax.solvers.levenberg_marquardt import Effort
-from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust
+from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Landmarks, Lens, Observations, Scene, adjust
 
 PIECE = 10
 OVERLAP = 4
 """A long track is cut into pieces of PIECE + OVERLAP keyframes, so that each fits in a tile."""
 LINK_REACH = 3
-OVERCONFIDENCE = 5.0
-"""Errors are correlated, so the lens is this many times less certain than its posterior says."""
 
 
 def lens_prior(camera: Camera, size: tuple[int, int]) -> Lens:

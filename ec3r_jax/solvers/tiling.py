@@ -14,6 +14,8 @@ from ec3r_jax.solvers.reprojection import Estimate, Problem, Tiles
 TILE_CAMERAS = 16
 TILE_POINTS = 256
 MIN_TILES = 16
+OVERCONFIDENCE = 5.0
+"""Errors are correlated, so the lens is this many times less certain than its posterior says."""
 
 
 class Observations(NamedTuple):

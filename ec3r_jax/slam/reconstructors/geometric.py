@@ -20,6 +20,7 @@ from ec3r_jax.slam.records import Capture
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.tiling import (
     MIN_TILES,
+    OVERCONFIDENCE,
     TILE_POINTS,
     Adjusted,
     Lens,
@@ -30,8 +31,6 @@ from ec3r_jax.solvers.tiling import (
 
 KERNEL_PIXELS = 1.5
 OUTLIER_PIXELS = 3.0
-OVERCONFIDENCE = 5.0
-"""Tracks drift, so the lens is this many times less certain than independent errors would imply."""
 WELL_KNOWN = 10.0
 
 _two_view_motions = jit(two_view_motions)
