@@ -1,6 +1,36 @@
-"""The type of an array that may live on either side of `jax.jit`."""
+"""Types of arrays that may live on either side of `jax.jit`, or on the disk."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
+
+import numpy as np
 
 AnyArray: TypeAlias = Any
 """A NumPy array on the host or a JAX array, as in records that both sides build and read."""
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """An array that `numpy.asarray` fetches each time, so that it holds no memory."""
+
+    shape: tuple[int, ...]
+    fetch: Callable[[], np.ndarray]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.fetch(), dtype)
+
+
+Bulk: TypeAlias = np.ndarray | Lazy
+"""Has a `shape`. Pass it through `numpy.asarray` for anything else."""
+Keep: TypeAlias = Callable[[np.ndarray], Bulk]
+"""Puts an array where it will be found again: in memory, or on the disk."""
+
+
+def joined(parts: Sequence[Bulk]) -> np.ndarray:
+    """As `numpy.concatenate`, with one part in memory at a time."""
+    first, ends = np.asarray(parts[0]), np.cumsum([part.shape[0] for part in parts])
+    whole = np.empty((ends[-1], *first.shape[1:]), first.dtype)
+    for part, end in zip(parts, ends, strict=True):
+        whole[end - part.shape[0] : end] = part
+    return whole

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import joined
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam import dense, shutter
-from ec3r_jax.slam.graph import Graph
+from ec3r_jax.slam.graph import Graph, on_host
 from ec3r_jax.slam.keyframes import Keyframe, Link, split_scale
 from ec3r_jax.slam.mapping import Mapper
-from ec3r_jax.slam.records import Cloud, Intrinsics, Result
+from ec3r_jax.slam.records import Cloud, Intrinsics, Result, View
 from ec3r_jax.slam.refinement import Refined, lens_prior, refine
 from ec3r_jax.slam.reposing import History, Reposed, repose
 from ec3r_jax.slam.tracking import KNOWN
@@ -40,7 +41,7 @@ class Finished(NamedTuple):
 
 def finish(mapper: Mapper, graph: Graph, history: History) -> Finished:
     """Refines each segment and poses its frames."""
-    store, calibration = mapper.store, mapper.submaps.calibration
+    store, calibration = mapper.store, mapper.submaps.estimate
     reference = np.array(history.reference)
     labels = np.where(reference >= 0, store.segments(graph)[reference], -1) if store else reference
     names, sizes = np.unique(labels[labels >= 0], return_counts=True)
@@ -77,12 +78,16 @@ def finish(mapper: Mapper, graph: Graph, history: History) -> Finished:
 
 
 def to_result(
-    mapper: Mapper, finished: Finished, times: list[float], original_size: tuple[int, int]
+    mapper: Mapper,
+    graph: Graph,
+    finished: Finished,
+    times: list[float],
+    original_size: tuple[int, int],
 ) -> Result:
     """Gathers the poses, and makes the dense map unless the settings say not to."""
     poses, segment = np.tile(np.eye(4), (len(times), 1, 1)), np.full(len(times), -1)
-    is_keyframe, clouds = np.zeros(len(times), bool), []
-    for number, (keyframes, _, frames) in enumerate(finished.segments):
+    is_keyframe, clouds, views = np.zeros(len(times), bool), [], []
+    for number, (keyframes, refined, frames) in enumerate(finished.segments):
         for index, (keyframe, camera_from_keyframe) in frames.items():
             poses[index] = keyframes[keyframe].node_from_camera @ np.linalg.inv(
                 camera_from_keyframe
@@ -90,10 +95,19 @@ def to_result(
             segment[index] = number
         mapped = [k for k in keyframes.values() if k.role == "mapped"]
         is_keyframe[[k.frame for k in mapped]] = True
+        names = refined.landmark if refined else [k.points.track for k in keyframes.values()]
+        own = [_view(*row, times, number) for row in zip(keyframes.values(), names, strict=True)]
         with mapper.stopwatch("dense_mapping"):
-            # Stereo gains from every view, so replaced keyframes take part where it does the work.
-            views = mapped if any(k.depth is not None for k in mapped) else list(keyframes.values())
-            clouds.append(_cloud(views) if mapper.settings.dense else _sparse_cloud(mapped))
+            cloud = _sparse_cloud(mapped)
+            if mapper.settings.dense:
+                # Stereo gains from every view, so revisits take part where it does the work.
+                sensed = any(k.depth is not None for k in mapped)
+                rows = [i for i, v in enumerate(own) if is_keyframe[v.frame] or not sensed]
+                fused, cloud = dense.fuse(dense.complete_depth([own[i] for i in rows]))
+                for i, view in zip(rows, fused, strict=True):
+                    own[i] = view
+        clouds.append(cloud)
+        views += own
     observable = finished.focal_sigma < OBSERVABLE
     intrinsics = _intrinsics(finished.lens, _size(mapper.store[0]), original_size, observable)
     return Result(
@@ -107,6 +121,8 @@ def to_result(
         _warnings(segment, intrinsics, mapper.registered),
         dict(mapper.stopwatch.seconds),
         failed=2 * sum(mapper.registered) < len(mapper.registered),
+        views=tuple(views),
+        graph=on_host(graph),
     )
 
 
@@ -128,24 +144,20 @@ def _in_world(keyframe: Keyframe, world_from_camera: np.ndarray) -> Keyframe:
     return replace(keyframe, node_from_camera=pose, points=points, depth=depth)
 
 
-def _cloud(keyframes: list[Keyframe]) -> Cloud:
-    views = []
-    for k in keyframes:
-        camera, pixels, _, depth, confidence = k.points
-        maps = k.depth, k.confidence
-        views.append(
-            dense.View(k.image, k.node_from_camera, camera, pixels, depth, confidence, *maps)
-        )
-    return dense.fuse(dense.complete_depth(views))
+def _view(keyframe: Keyframe, landmark: np.ndarray, times: list[float], segment: int) -> View:
+    k, (camera, pixels, _, *depths) = keyframe, keyframe.points
+    rest = k.depth, k.confidence, None, landmark, k.descriptors, k.frame, times[k.frame], segment
+    return View(k.image, k.node_from_camera, camera, pixels, *depths, *rest)
 
 
 def _sparse_cloud(keyframes: list[Keyframe]) -> Cloud:
-    points, colours = [], []
+    points, colours, confidence = [], [], []
     for k in keyframes:
         points.append(k.known_points() @ k.node_from_camera[:3, :3].T + k.node_from_camera[:3, 3])
         x, y = k.points.pixels[k.points.confidence >= KNOWN].astype(int).T
-        colours.append(k.image[y, x])
-    return Cloud(np.concatenate(points).astype(np.float32), np.concatenate(colours))
+        colours.append(np.asarray(k.image)[y, x])
+        confidence.append(k.points.confidence[k.points.confidence >= KNOWN])
+    return Cloud(np.concatenate(points).astype(np.float32), joined(colours), joined(confidence))
 
 
 def _intrinsics(

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cv2
 
@@ -25,12 +25,20 @@ DEPTH_PATIENCE = 10
 T = TypeVar("T")
 
 
+class Following(NamedTuple):
+    """All that the next frame needs of those before it."""
+
+    memory: Any = None
+    since_depth: int = DEPTH_PATIENCE
+
+
 class Observed(NamedTuple):
     capture: Capture
     """At the working size."""
     frame: Frame
     original_size: tuple[int, int]
     is_last: bool
+    following: Following
 
 
 def working_size(width: int, height: int) -> tuple[int, int]:
@@ -50,17 +58,20 @@ def follow(captures: Iterable[Capture], features: Features | None = None) -> Fra
 
 
 def observe(
-    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch
+    captures: Iterable[Capture],
+    features: Features,
+    stopwatch: Stopwatch,
+    start: Following | None = None,
 ) -> Iterator[Observed]:
     """Each capture with its features. Nothing flows back, so the thread changes no result."""
-    return _prefetched(_observed(captures, features, stopwatch))
+    return _prefetched(_observed(captures, features, stopwatch, start or Following()))
 
 
 def _observed(
-    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch
+    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch, start: Following
 ) -> Iterator[Observed]:
-    memory, original, since_depth = None, None, DEPTH_PATIENCE
-    for capture, following in itertools.pairwise(itertools.chain(captures, [None])):
+    (memory, since_depth), original = start, None
+    for capture, upcoming in itertools.pairwise(itertools.chain(captures, [None])):
         assert capture is not None
         image = capture.image
         if image.ndim != 3 or image.shape[2] != 3 or image.dtype != "uint8":
@@ -76,7 +87,13 @@ def _observed(
             memory, frame = features.follow(memory, image)
         since_depth = since_depth + 1 if capture.depth is None else 0
         frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
-        yield Observed(replace(capture, image=image), frame, original, following is None)
+        yield Observed(
+            replace(capture, image=image),
+            frame,
+            original,
+            upcoming is None,
+            Following(memory, since_depth),
+        )
 
 
 def _prefetched(items: Iterator[T]) -> Iterator[T]:

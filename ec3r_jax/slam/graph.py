@@ -11,6 +11,7 @@ from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.records import PoseGraph
 from ec3r_jax.solvers import banded, pose_graph
 from ec3r_jax.solvers.pose_graph import Edges
 
@@ -121,6 +122,19 @@ def ordering_with(graph: Graph, ends: Int[np.ndarray, "2"]) -> banded.Ordering:
 @jit
 def node_matrices(graph: Graph) -> Float[Array, "n 4 4"]:
     return graph.world_from_node.as_matrix()
+
+
+def on_host(graph: Graph) -> PoseGraph:
+    """The nodes and edges in use."""
+    nodes, edges = int(graph.node_count), int(graph.edge_count)
+    poses, measured = jax.device_get((node_matrices(graph), _edge_matrices(graph)))
+    ends, root = (np.asarray(x)[:edges] for x in (graph.edges.ends, graph.edges.root_information))
+    return PoseGraph(poses[:nodes], ends, measured[:edges], root.mT @ root)
+
+
+@jit
+def _edge_matrices(graph: Graph) -> Float[Array, "e 4 4"]:
+    return graph.edges.i_from_j.as_matrix()
 
 
 def _set(tree: Any, index: Array, value: Any) -> Any:

@@ -21,7 +21,7 @@ from ec3r_jax.slam.records import Capture, Result
 from ec3r_jax.slam.reposing import History
 from ec3r_jax.slam.state import State, initial_state, step
 from ec3r_jax.slam.stopwatch import Stopwatch
-from ec3r_jax.slam.submaps import Calibration, Submaps
+from ec3r_jax.slam.submaps import CameraEstimate, Submaps
 from ec3r_jax.slam.tracking import Status
 
 
@@ -70,14 +70,14 @@ def execute(
     if first is None or first.is_last:
         raise Ec3rError("a run needs at least two images")
     state = initial_state(*first.original_size, settings.seed, len(first.frame.track))
-    calibration = Calibration(jax.device_get(state.tracker.reference.camera))
-    submaps = Submaps(params, parts.reconstructor, Store(), calibration, stopwatch)
+    estimate = CameraEstimate(jax.device_get(state.tracker.reference.camera))
+    submaps = Submaps(params, parts.reconstructor, Store(), estimate, stopwatch)
     mapper, history = Mapper(settings, parts, submaps), History()
     for observed in itertools.chain([first], stream):
         state = _advance(state, mapper, history, observed)
     state = mapper.flush(state)
     finished = finish(mapper, state.graph, history)
-    result = to_result(mapper, finished, history.times, first.original_size)
+    result = to_result(mapper, state.graph, finished, history.times, first.original_size)
     return Run(result, state, mapper, history, finished)
 
 

@@ -6,7 +6,25 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from ec3r_jax.arrays import Bulk
+from ec3r_jax.geometry.camera import Camera
+
 LoopKind = Literal["local", "replace", "global", "relocalisation"]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A camera that is known, in pixels of its images. Pixel centres are at integers."""
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    distortion: tuple[float, ...] = ()
+    """OpenCV's: (k1, k2, p1, p2[, k3[, k4, k5, k6]]), or (k1, k2, k3, k4) for a fisheye."""
+    model: Literal["radial-tangential", "fisheye"] = "radial-tangential"
 
 
 @dataclass(frozen=True)
@@ -19,6 +37,10 @@ class Capture:
     """RGB, upright, at its original size."""
     depth: Float[np.ndarray, "hd wd"] | None = None
     """Metres along the optical axis over the whole image, 0 where unknown."""
+    mask: Bool[np.ndarray, "hm wm"] | None = None
+    """Over the whole image. Where it is False, nothing is tracked or mapped."""
+    calibration: Calibration | None = None
+    """The same for every capture of a run. None leaves the camera to be estimated."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +49,51 @@ class Cloud:
 
     points: Float[np.ndarray, "n 3"]
     colours: UInt8[np.ndarray, "n 3"]
+    confidence: Float[np.ndarray, " n"] | None = None
+    """As in `View`."""
+
+
+@dataclass(frozen=True)
+class View:
+    """A posed keyframe. Depth is z, in the unit of the poses.
+
+    A confidence is a depth divided by its standard deviation, and 0 where there is no depth.
+    """
+
+    image: Bulk
+    """RGB uint8 at the working size, and undistorted if the camera was known."""
+    world_from_camera: Float[np.ndarray, "4 4"]
+    camera: Camera
+    """In pixels of `image`."""
+    pixels: Float[np.ndarray, "k 2"]
+    keypoint_depth: Float[np.ndarray, " k"]
+    keypoint_confidence: Float[np.ndarray, " k"]
+    depth: Bulk | None = None
+    """Covers the whole of `image`, distortion included, at any resolution."""
+    confidence: Bulk | None = None
+    """Of the same shape as `depth`."""
+    mask: Bulk | None = None
+    """Of the size of `image`, and False where nothing may be mapped."""
+    landmark: Int[np.ndarray, " k"] | None = None
+    """Keypoints of one segment with equal numbers are one point; -1 marks none."""
+    descriptors: Bulk | None = None
+    """A unit vector for each keypoint."""
+    frame: int = -1
+    """Its position in the run's sequence, or -1 if it came with an earlier map."""
+    time: float = 0.0
+    segment: int = 0
+
+
+@dataclass(frozen=True)
+class PoseGraph:
+    """The graph of submaps, in the frames and units that it had before refinement."""
+
+    world_from_node: Float[np.ndarray, "n 4 4"]
+    """Similarities."""
+    ends: Int[np.ndarray, "e 2"]
+    i_from_j: Float[np.ndarray, "e 4 4"]
+    information: Float[np.ndarray, "e 7 7"]
+    """Of `solvers.pose_graph.edge_error`: translation, rotation, then the logarithm of scale."""
 
 
 @dataclass(frozen=True)
@@ -74,3 +141,9 @@ class Result:
     """Time spent in each stage."""
     failed: bool = False
     """Most submaps could not be registered, so the result is not the reconstructor's."""
+    views: tuple[View, ...] = ()
+    """Every frame that the tracker took as a reference, by segment and then by time. Those that
+    `is_keyframe` leaves out are revisits. Depth maps hold only what other views confirmed."""
+    graph: PoseGraph | None = None
+    calibration: Calibration | None = None
+    """The camera that the captures came with, if they did."""

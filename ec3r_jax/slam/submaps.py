@@ -22,13 +22,13 @@ MAX_MEMBERS = 6
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CameraEstimate:
     """The running estimate of the camera, over all submaps so far."""
 
     camera: Camera
     focal_sigma: float = 0.3
 
-    def fused(self, submap: Submap) -> "Calibration":
+    def fused(self, submap: Submap) -> "CameraEstimate":
         """Weighs the submap's camera against the estimate. The estimate never becomes rigid."""
         focal, centre, radial = (np.asarray(field).mean(0) for field in submap.camera)
         precision = self.focal_sigma**-2 + submap.focal_sigma**-2
@@ -38,7 +38,7 @@ class Calibration:
             old.centre + gain * (centre - old.centre),
             old.radial + gain * (radial - old.radial),
         )
-        return Calibration(camera, max(precision**-0.5, 0.02))
+        return CameraEstimate(camera, max(precision**-0.5, 0.02))
 
 
 class LoopEdge(NamedTuple):
@@ -70,7 +70,7 @@ class Submaps:
     params: Params
     reconstructor: Reconstructor
     store: Store
-    calibration: Calibration
+    estimate: CameraEstimate
     stopwatch: Stopwatch
     log: Log = field(default_factory=lambda: Log([], [], [], []))
 
@@ -78,9 +78,9 @@ class Submaps:
         self, state: State, members: list[int], chain: list[int], links: list[Link], lasting: bool
     ) -> tuple[State, Registered | None]:
         """Equations 3 and 4, then point correction. None means that the submap was refused."""
-        store, calibration = self.store, self.calibration
+        store, estimate = self.store, self.estimate
         with self.stopwatch("reconstruction"):
-            camera, sigma = calibration.camera, calibration.focal_sigma
+            camera, sigma = estimate.camera, estimate.focal_sigma
             hints = gather_hints(store, state.graph, members, chain, links, camera, sigma)
             submap = self.reconstructor.decode([store[i].embedding for i in members], hints)
         with self.stopwatch("registration"):
@@ -98,7 +98,7 @@ class Submaps:
         self.log.members.append([store[i] for i in members])
         self.log.decoded.append(update.decoded)
         if any(store[i].role == "waiting" for i in members):
-            self.calibration = calibration.fused(submap)
+            self.estimate = estimate.fused(submap)
             self._keep(registered, submap)
         return state, registered
 

@@ -10,10 +10,11 @@ from scipy.spatial.transform import Rotation
 
 from ec3r_jax.evaluation.room import BOXES, WALLS, loop_path, render
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.dense import View, complete_depth, fuse
+from ec3r_jax.slam.dense import complete_depth, fuse
 from ec3r_jax.slam.dense.grid import gather_others, make_lenses, warp
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_SPACE, NEAR_IN_TIME, find_overlaps
 from ec3r_jax.slam.dense.sweep import sweep
+from ec3r_jax.slam.records import View
 
 FOCAL, WIDTH, HEIGHT = 170, 200, 150
 PINHOLE = Camera.centred(FOCAL, WIDTH, HEIGHT)
@@ -26,6 +27,10 @@ def lookup(distorted):
     """Where each pixel lies in a pinhole image that is half as large again."""
     rays = np.asarray((BARREL if distorted else PINHOLE).rays(np.indices((WIDTH, HEIGHT)).T * 1.0))
     return np.float32(FOCAL * rays[..., :2] + (149.5, 112.5))
+
+
+def cloud_of(views):
+    return fuse(views)[1]
 
 
 def exact_view(pose, distorted=False):
@@ -87,7 +92,7 @@ def test_stereo_depth_is_accurate_and_its_confidence_ranks_the_errors(exact, ste
 
 
 def test_the_stereo_cloud_is_accurate_complete_and_coloured(exact, stereo):
-    cloud, truth = fuse(stereo), fuse(exact[3:4])
+    cloud, truth = cloud_of(stereo), cloud_of(exact[3:4])
     assert np.percentile(distance_to_room(cloud.points), 90) < 0.04
     distances, nearest = KDTree(cloud.points).query(truth.points)
     assert (distances < 0.06).mean() > 0.85
@@ -97,7 +102,7 @@ def test_the_stereo_cloud_is_accurate_complete_and_coloured(exact, stereo):
 def test_results_repeat_exactly_and_compile_once(exact, stereo):
     compiled = sweep._cache_size()
     again = complete_depth(without_depth(exact))
-    np.testing.assert_equal(vars(fuse(again)), vars(fuse(stereo)))
+    np.testing.assert_equal(vars(cloud_of(again)), vars(cloud_of(stereo)))
     complete_depth(
         [
             replace(
@@ -124,7 +129,7 @@ def test_the_unit_of_length_does_not_matter(exact, stereo, scale):
         )
         for v in without_depth(exact)
     ]
-    points, expected = fuse(complete_depth(views)).points / scale, fuse(stereo).points
+    points, expected = cloud_of(complete_depth(views)).points / scale, cloud_of(stereo).points
     assert len(points) == pytest.approx(len(expected), rel=0.01)
     assert np.median(KDTree(expected).query(points)[0]) < 1e-3
 
@@ -141,7 +146,7 @@ def test_the_unit_of_length_does_not_matter(exact, stereo, scale):
 def test_stereo_copes(poses, distorted, gain):
     views = [exact_view(pose, distorted) for pose in poses]
     views[1::2] = [replace(v, image=np.uint8(gain * v.image)) for v in views[1::2]]
-    points = fuse(complete_depth(without_depth(views))).points
+    points = cloud_of(complete_depth(without_depth(views))).points
     assert len(points) > 0.5 * WIDTH * HEIGHT
     assert np.percentile(distance_to_room(points), 90) < 0.05
 
@@ -150,7 +155,7 @@ def test_no_parallax_or_no_keypoints_gives_an_empty_cloud(exact):
     turning = [exact_view(moved(turn=(0, 0.1 * i, 0))) for i in range(3)]
     blind = [replace(view, keypoint_confidence=0 * view.keypoint_confidence) for view in exact]
     for views in ([], exact[:1], turning, blind):
-        cloud = fuse(complete_depth(without_depth(views)))
+        cloud = cloud_of(complete_depth(without_depth(views)))
         assert cloud.points.shape == cloud.colours.shape == (0, 3)
 
 
@@ -165,17 +170,17 @@ def test_one_depth_map_of_another_resolution_with_holes(exact):
     depth[:30], depth[30:60], depth[60:90] = 0, np.nan, np.inf
     confidence = np.full_like(depth, 50)
     confidence[90:120] = 0
-    points = fuse([replace(exact[0], depth=depth, confidence=confidence)]).points
+    points = cloud_of([replace(exact[0], depth=depth, confidence=confidence)]).points
     assert len(points) == (HEIGHT - 60) * WIDTH
     assert np.percentile(distance_to_room(points), 99) < 0.005
-    assert not len(fuse([replace(exact[0], depth=0 * exact[0].depth)]).points)
+    assert not len(cloud_of([replace(exact[0], depth=0 * exact[0].depth)]).points)
 
 
 @pytest.mark.parametrize("step", [0, 0.02])
 def test_maps_that_disagree_a_little_give_one_surface_between_them(step):
     views = [exact_view(moved((step * i, -0.5, 1))) for i in range(4)]
     biased = zip(views, (1.015, 0.985, 1.015, 0.985), strict=True)
-    points = fuse([replace(view, depth=bias * view.depth) for view, bias in biased]).points
+    points = cloud_of([replace(view, depth=bias * view.depth) for view, bias in biased]).points
     assert len(points) == pytest.approx(WIDTH * HEIGHT, rel=0.08)
     assert np.median(distance_to_room(points)) < 0.3 * 0.015 * 1.5
 
@@ -184,7 +189,7 @@ def test_what_only_one_view_claims_is_dropped(exact):
     depth = exact[3].depth.copy()
     depth[40:80, 60:100] *= 0.7
     depth[40:80, 100:140] *= 1.3
-    points = fuse([*exact[:3], replace(exact[3], depth=depth), *exact[4:]]).points
+    points = cloud_of([*exact[:3], replace(exact[3], depth=depth), *exact[4:]]).points
     assert (distance_to_room(points) > 0.1).sum() == 0
 
 

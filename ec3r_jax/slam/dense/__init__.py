@@ -2,6 +2,5 @@
 
 from ec3r_jax.slam.dense.fusion import fuse
 from ec3r_jax.slam.dense.stereo import complete_depth
-from ec3r_jax.slam.dense.view import View
 
-__all__ = ["View", "complete_depth", "fuse"]
+__all__ = ["complete_depth", "fuse"]

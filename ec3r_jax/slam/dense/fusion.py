@@ -1,6 +1,8 @@
 """Depth maps to one cloud: each point is checked against other views, then kept in one of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import cv2
 import jax
@@ -8,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ec3r_jax.arrays import Bulk, Keep, joined
 from ec3r_jax.slam.dense.grid import (
+    CACHED,
     Others,
     Warp,
     for_each_view,
@@ -20,9 +24,8 @@ from ec3r_jax.slam.dense.grid import (
     staged,
     warp,
 )
-from ec3r_jax.slam.dense.neighbours import Overlap, choose, find_overlaps
-from ec3r_jax.slam.dense.view import View
-from ec3r_jax.slam.records import Cloud
+from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, Overlap, choose, find_overlaps
+from ec3r_jax.slam.records import Cloud, View
 
 WITNESSES = 10
 CONFIRMATIONS = 2
@@ -44,39 +47,53 @@ _TIE_BREAK = 1e-4
 Map = Float[Array, "h w"]
 
 
-def fuse(views: Sequence[View]) -> Cloud:
-    """The coloured cloud, in the world frame, of the views that have depth."""
-    views = [view for view in views if view.depth is not None]
-    points, colours = [np.empty((0, 3), np.float32)], [np.empty((0, 3), np.uint8)]
+def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cloud]:
+    """The views with only the depth that others confirm, and their cloud in the world frame."""
+    chosen = [i for i, view in enumerate(views) if view.depth is not None]
+    everyone, views = list(views), [views[i] for i in chosen]
     if not views:
-        return Cloud(points[0], colours[0])
+        return everyone, Cloud(np.empty((0, 3), "f4"), np.empty((0, 3), "u1"), np.empty(0, "f4"))
     shape = grid_shape(views[0])
     lenses = make_lenses(views, shape)
-    maps = [_resample(view, shape) for view in views]
-    samples = (_lift(lenses[i].rays, maps[i][0], step=4) for i in range(len(views)))
+    maps = lru_cache(CACHED)(lambda i: _resample(views[i], shape))
+    samples, confidences = {}, []
+    for i, lens in enumerate(lenses):
+        if len(points := _lift(lens.rays, maps(i)[0], step=4)):
+            samples[i] = points[:: len(points) // MAX_SAMPLES + 1].copy()
+        confidences.append(maps(i)[1, ::8, ::8].flatten())
     groups = {
         i: gather_others(views, lenses, i, _witnesses(overlap), WITNESSES)
-        for i, overlap in find_overlaps(
-            views, lenses, {i: s for i, s in enumerate(samples) if len(s)}
-        )
+        for i, overlap in find_overlaps(views, lenses, samples)
     }
-    needed = _needed_confidence(maps)
+    needed = _needed_confidence(np.concatenate(confidences))
 
-    def check(i: int) -> np.ndarray:
-        if i not in groups:
-            return np.zeros(shape, np.float32)
-        slots, others = groups[i]
-        theirs = np.stack([maps[j] for j in slots])
-        return np.asarray(cross_check(maps[i], lenses[i].rays, theirs, others, needed))
+    def check(i: int) -> View:
+        inverse, confidence = np.zeros((2, *shape), np.float32)
+        if i in groups:
+            slots, others = groups[i]
+            theirs = np.stack([maps(j) for j in slots])
+            found = cross_check(maps(i), lenses[i].rays, theirs, others, needed)
+            inverse, confidence = jax.device_get(found)
+        return replace(views[i], depth=keep(_reciprocal(inverse)), confidence=keep(confidence))
 
     checked = for_each_view(check, range(len(views)))
-    for i, (slots, others) in groups.items():
-        theirs, later = np.stack([checked[j] for j in slots]), np.array(slots, np.float32) - i
-        inverse = np.asarray(keep_nearest(checked[i], lenses[i].rays, theirs, others, later))
+    inverses = lru_cache(CACHED)(lambda i: _reciprocal(np.asarray(checked[i].depth)))
+
+    def own_points(i: int) -> tuple[Bulk, ...]:
+        inverse = inverses(i)
+        if i in groups:
+            slots, others = groups[i]
+            theirs, later = np.stack([inverses(j) for j in slots]), np.float32(slots) - i
+            inverse = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         pose = np.asarray(views[i].world_from_camera, np.float32)
-        points.append(_lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3])
-        colours.append(grid_image(views[i], shape)[inverse > 0])
-    return Cloud(np.concatenate(points), np.concatenate(colours))
+        points = _lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
+        colours, confidence = grid_image(views[i], shape), np.asarray(checked[i].confidence)
+        return keep(points), keep(colours[inverse > 0]), keep(confidence[inverse > 0])
+
+    parts = zip(*for_each_view(own_points, range(len(views))), strict=True)
+    for index, view in zip(chosen, checked, strict=True):
+        everyone[index] = view
+    return everyone, Cloud(*map(joined, parts))
 
 
 @jax.jit
@@ -86,8 +103,8 @@ def cross_check(
     theirs: Float[Array, "n 2 h w"],
     others: Others,
     needed: Float[Array, ""],
-) -> Map:
-    """Inverse depth, averaged with the views that confirm it, and 0 where too few do.
+) -> tuple[Map, Map]:
+    """Inverse depth and confidence, fused with the views that confirm it; 0 where too few do.
 
     `own` and `theirs` hold inverse depth and confidence. A view objects to a point if it sees
     through it to a surface behind. The confidences, added in squares, must reach `needed`.
@@ -118,7 +135,8 @@ def cross_check(
         & (votes >= VOTES_PER_OBJECTION * objections)
         & (weight >= needed**2)
     )
-    return jnp.where(kept, inverse * (1 + shift / jnp.maximum(weight, 1)), 0)
+    fused = inverse * (1 + shift / jnp.maximum(weight, 1))
+    return jnp.where(kept, fused, 0), jnp.where(kept & (inverse > 0), jnp.sqrt(weight), 0)
 
 
 @jax.jit
@@ -170,9 +188,8 @@ def _slope(inverse: Map) -> Map:
     return (across + down) / jnp.where(inverse > 0, inverse, 1)
 
 
-def _needed_confidence(maps: list[np.ndarray]) -> np.float32:
+def _needed_confidence(confidence: np.ndarray) -> np.float32:
     """Lower for footage with little parallax, so that it gives a rough cloud and not none."""
-    confidence = np.concatenate([both[1, ::8, ::8].ravel() for both in maps])
     usual = np.median(confidence[confidence > 0]) if confidence.any() else 0
     return np.float32(np.clip(0.8 * usual, *MIN_CONFIDENCE))
 
@@ -189,6 +206,10 @@ def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     depth = np.asarray(view.depth, np.float32)
     confidence = np.asarray(DEFAULT_CONFIDENCE if view.confidence is None else view.confidence)
     known = (depth > 0) & np.isfinite(depth) & (confidence > 0)
+    if view.mask is not None:
+        known &= (
+            cv2.resize(np.float32(view.mask), depth.shape[::-1], None, 0, 0, cv2.INTER_AREA) > 0.99
+        )
     inverse = 1 / np.where(known, depth, np.nan)
     confidence = np.where(known, np.minimum(confidence, 1e4), 0).astype(np.float32)
     smooth = cv2.resize(inverse, shape[::-1], interpolation=cv2.INTER_LINEAR)
@@ -199,6 +220,10 @@ def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     return np.stack(
         [np.where(np.abs(smooth - nearest) < 0.02 * nearest, smooth, nearest), confidence]
     )
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
 def _lift(rays: np.ndarray, inverse: np.ndarray, step: int = 1) -> Float[np.ndarray, "n 3"]:

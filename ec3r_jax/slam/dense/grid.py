@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.dense.view import View
+from ec3r_jax.slam.records import View
 
 GRID_PIXELS = 320 * 240
 MAX_THREADS = 4
+CACHED = 128
+"""This many views are held in memory at once."""
 
 T = TypeVar("T")
 

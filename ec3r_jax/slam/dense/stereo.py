@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import cv2
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ec3r_jax.arrays import Keep
 from ec3r_jax.slam.dense.grid import (
+    CACHED,
     for_each_view,
     gather_others,
     grid_image,
@@ -17,7 +21,7 @@ from ec3r_jax.slam.dense.grid import (
 )
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_TIME, Overlap, choose, find_overlaps
 from ec3r_jax.slam.dense.sweep import sweep
-from ec3r_jax.slam.dense.view import View
+from ec3r_jax.slam.records import View
 
 SOURCES = 4
 MIN_KEYPOINTS = 8
@@ -29,7 +33,7 @@ RANGE_MARGINS = (0.5, 1.4)
 """Factors on the inverse depths of the far and the near keypoints."""
 
 
-def complete_depth(views: Sequence[View]) -> list[View]:
+def complete_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[View]:
     """The views, in order of time, with depth and confidence from stereo where they had none.
 
     A view stays without depth if it has too few keypoints, if no other view sees them with
@@ -42,7 +46,9 @@ def complete_depth(views: Sequence[View]) -> list[View]:
         return views
     shape = grid_shape(views[0])
     lenses = make_lenses(views, shape)
-    grey = [cv2.cvtColor(grid_image(view, shape), cv2.COLOR_RGB2GRAY) for view in views]
+    grey = lru_cache(CACHED)(
+        lambda i: cv2.cvtColor(grid_image(views[i], shape), cv2.COLOR_RGB2GRAY)
+    )
     has_depth, sources = np.array([view.depth is not None for view in views]), {}
     for i, overlap in find_overlaps(views, lenses, points):
         chosen = choose(overlap.candidates, _merit(overlap, i), SOURCES)
@@ -54,9 +60,10 @@ def complete_depth(views: Sequence[View]) -> list[View]:
             return views[i]
         slots, others = gather_others(views, lenses, i, sources[i], SOURCES)
         inverse_range = np.percentile(1 / points[i][:, 2], [2, 98]) * RANGE_MARGINS
-        images = np.stack([grey[j] for j in slots])
-        maps = sweep(grey[i], lenses[i].rays, images, others, inverse_range.astype(np.float32))
-        return replace(views[i], depth=np.asarray(maps[0]), confidence=np.asarray(maps[1]))
+        images = np.stack([grey(j) for j in slots])
+        maps = sweep(grey(i), lenses[i].rays, images, others, inverse_range.astype(np.float32))
+        depth, confidence = jax.device_get(maps)
+        return replace(views[i], depth=keep(depth), confidence=keep(confidence))
 
     return for_each_view(complete, range(len(views)))
 
