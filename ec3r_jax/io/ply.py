@@ -1,39 +1,60 @@
-"""Coloured clouds as binary PLY."""
+"""Coloured clouds and meshes as binary PLY, a slice at a time."""
 
 import re
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
+from jaxtyping import Int
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Cloud
 
+MAKER = "made by ec3r-jax"
+"""Near the start of a mesh file, this tells it from a user's own of the same name."""
 _VERTEX = np.dtype([("point", "<f4", 3), ("colour", "u1", 3)])
+_FACE = np.dtype([("count", "u1"), ("corners", "<i4", 3)])
+_SLICE = 1 << 18
 
 
-def encode_cloud(cloud: Cloud) -> bytes:
-    """The bytes of the file."""
-    vertices = np.empty(len(cloud.points), _VERTEX)
-    vertices["point"], vertices["colour"] = cloud.points, cloud.colours
-    return _header(len(vertices)) + vertices.tobytes()
+def write_ply(file: BinaryIO, cloud: Cloud, faces: Int[np.ndarray, "f 3"] | None = None) -> None:
+    """The points, and any triangles between them."""
+    file.write(_header(len(cloud.points), None if faces is None else len(faces)))
+    _write_rows(file, _VERTEX, cloud.points, cloud.colours)
+    if faces is not None:
+        _write_rows(file, _FACE, np.broadcast_to(3, len(faces)), faces)
 
 
 def read_cloud(path: Path) -> Cloud:
-    """Reads what `encode_cloud` wrote, and no other kind of PLY."""
+    """Reads a cloud that `write_ply` wrote, and no other kind of PLY."""
     if not path.is_file():
         raise Ec3rError(f"{path} is missing")
-    data = path.read_bytes()
-    declared = re.search(rb"element vertex (\d+)\n", data[:200])
-    count = int(declared[1]) if declared else 0
-    header = _header(count)
-    if not data.startswith(header) or len(data) != len(header) + count * _VERTEX.itemsize:
-        raise Ec3rError(f"{path} is cut short, or was saved by another program")
-    vertices = np.frombuffer(data, _VERTEX, offset=len(header))
-    return Cloud(vertices["point"].copy(), vertices["colour"].copy())
+    with path.open("rb") as file:
+        start = file.read(300)
+        declared = re.search(rb"element vertex (\d+)\n", start)
+        count = int(declared[1]) if declared else 0
+        header = _header(count)
+        size = len(header) + count * _VERTEX.itemsize
+        if not start.startswith(header) or path.stat().st_size != size:
+            raise Ec3rError(f"{path} is cut short, or was saved by another program")
+        file.seek(len(header))
+        points, colours = np.empty((count, 3), np.float32), np.empty((count, 3), np.uint8)
+        for i in range(0, count, _SLICE):
+            rows = np.frombuffer(file.read(_SLICE * _VERTEX.itemsize), _VERTEX)
+            points[i : i + _SLICE], colours[i : i + _SLICE] = rows["point"], rows["colour"]
+    return Cloud(points, colours)
 
 
-def _header(count: int) -> bytes:
-    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
-    lines += [f"property float {axis}" for axis in "xyz"]
+def _write_rows(file: BinaryIO, dtype: np.dtype, *columns: np.ndarray) -> None:
+    for i in range(0, len(columns[0]), _SLICE):
+        file.write(np.rec.fromarrays([c[i : i + _SLICE] for c in columns], dtype).tobytes())
+
+
+def _header(vertices: int, faces: int | None = None) -> bytes:
+    lines = ["ply", "format binary_little_endian 1.0"]
+    lines += [] if faces is None else [f"comment {MAKER}"]
+    lines += [f"element vertex {vertices}", *(f"property float {axis}" for axis in "xyz")]
     lines += [f"property uchar {channel}" for channel in ("red", "green", "blue")]
+    if faces is not None:
+        lines += [f"element face {faces}", "property list uchar int vertex_indices"]
     return "\n".join([*lines, "end_header\n"]).encode()

@@ -8,26 +8,33 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.map_file import read_map, write_map
 from ec3r_jax.io.overview import draw_overview
-from ec3r_jax.io.ply import encode_cloud, read_cloud
+from ec3r_jax.io.ply import MAKER, read_cloud, write_ply
 from ec3r_jax.io.text import read_text
 from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
-from ec3r_jax.slam.records import Cloud, Intrinsics, Loop, Result
+from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Loop, Result
 
 FORMAT_VERSION = 1
 _RECORD = "run.json"
+_MAP = "map.zip"
 _STAGING = ".writing"
 _OURS = re.compile(r"run\.json|overview\.png|(trajectory|keyframes)(_\d+)?\.txt|cloud(_\d+)?\.ply")
+_MESH = re.compile(r"mesh(_\d+)?\.(ply|glb)")
 _PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
+
+Files: TypeAlias = Iterator[tuple[str, bytes | Callable[[BinaryIO], None]]]
+"""Relative paths, each with its content or with a function that writes it."""
 
 
 def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -42,6 +49,8 @@ def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> N
             f"{folder} already holds a result ({existing[0].name}); "
             "choose another folder or pass --overwrite"
         )
+    if os.path.lexists(folder / _MAP) and not overwrite and not interrupted:
+        raise Ec3rError(f"{folder / _MAP} is in the way; choose another folder or pass --overwrite")
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
@@ -64,26 +73,35 @@ def write_run(
     result = _finite(result)
     staging = folder / _STAGING
     try:
-        staging.mkdir(parents=True, exist_ok=True)
-        names = []
-        for name, data in _files(result, settings):
-            with (staging / name).open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            names.append(name)
+        names = write_files(staging, _files(result, settings))
         for old in _result_files(folder):
             old.unlink()
         for name in names:
             (staging / name).replace(folder / name)
+    except Ec3rError:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
     except OSError as error:
         shutil.rmtree(staging, ignore_errors=True)
         raise Ec3rError(f"cannot write to {folder}: {error.strerror}") from error
     shutil.rmtree(staging)
 
 
+def write_files(folder: Path, files: Files) -> list[str]:
+    """Returns their names once they are safely on the disk."""
+    names = []
+    for name, content in files:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with (folder / name).open("wb") as file:
+            file.write(content) if isinstance(content, bytes) else content(file)
+            file.flush()
+            os.fsync(file.fileno())
+        names.append(name)
+    return names
+
+
 def read_run(folder: str | os.PathLike[str]) -> Result:
-    """The result that `write_run` stored."""
+    """The result in a run folder. Its views' images and maps are read when they are used."""
     folder = Path(folder)
     path = folder / _RECORD
     if not path.is_file():
@@ -95,19 +113,30 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
                 f"{path} has format version {version}, but this ec3r-jax reads up to "
                 f"{FORMAT_VERSION}; upgrade it"
             )
-        return _result(folder, record)
+        result = _result(folder, record)
     except (KeyError, TypeError, ValueError) as error:
         raise Ec3rError(f"{path} is damaged ({type(error).__name__}: {error})") from error
+    has_map = "views" in record and (folder / _MAP).exists()
+    return read_map(folder / _MAP, result) if has_map else result
 
 
-def _name(stem: str, segment: int, suffix: str) -> str:
+def segment_name(stem: str, segment: int, suffix: str = "") -> str:
+    """The largest segment's files go without a number."""
     return f"{stem}_{segment}{suffix}" if segment else stem + suffix
 
 
 def _result_files(folder: Path) -> list[Path]:
     """With run.json first, which is the order in which to remove them."""
-    paths = [p for p in folder.iterdir() if _OURS.fullmatch(p.name)] if folder.is_dir() else []
+    paths = [p for p in folder.iterdir() if _is_ours(p)] if folder.is_dir() else []
     return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
+
+
+def _is_ours(path: Path) -> bool:
+    """A user may well have a mesh.ply of their own, so a mesh is told by its content."""
+    if path.is_file() and _MESH.fullmatch(path.name):
+        with path.open("rb") as file:
+            return MAKER.encode() in file.read(100)
+    return bool(_OURS.fullmatch(path.name))
 
 
 def _finite(result: Result) -> Result:
@@ -123,27 +152,39 @@ def _finite(result: Result) -> Result:
         raise Ec3rError("no frame has a pose, so nothing was written")
     clouds = []
     for cloud in result.clouds:
-        kept = (np.abs(cloud.points) <= np.finfo(np.float32).max).all(1)
-        clouds.append(cloud if kept.all() else Cloud(cloud.points[kept], cloud.colours[kept]))
-        if not kept.all():
+        limit = np.finfo(np.float32).max
+        if not -limit <= cloud.points.min(initial=0) <= cloud.points.max(initial=0) <= limit:
+            kept = (np.abs(cloud.points) <= limit).all(1)
+            confidence = None if cloud.confidence is None else cloud.confidence[kept]
+            cloud = Cloud(cloud.points[kept], cloud.colours[kept], confidence)
             warnings.append(f"{(~kept).sum()} points were not finite and are left out")
+        clouds.append(cloud)
+    views = [
+        v
+        for v in result.views
+        if np.isfinite([*v.world_from_camera.flat, *np.hstack(v.camera)]).all()
+    ]
+    if dropped := len(result.views) - len(views):
+        warnings.append(f"{dropped} views were not finite and are left out")
     return replace(
         result,
         segment=segment,
         is_keyframe=result.is_keyframe & (segment >= 0),
         clouds=tuple(clouds),
         warnings=tuple(warnings),
+        views=tuple(views),
     )
 
 
-def _files(result: Result, settings: dict[str, Any]) -> Iterator[tuple[str, bytes]]:
+def _files(result: Result, settings: dict[str, Any]) -> Files:
     """Names and contents, with run.json last."""
     for segment, cloud in enumerate(result.clouds):
         posed = result.segment == segment
         for stem, rows in (("trajectory", posed), ("keyframes", posed & result.is_keyframe)):
             trajectory = Trajectory(result.times[rows], result.world_from_camera[rows])
-            yield _name(stem, segment, ".txt"), encode_trajectory(trajectory)
-        yield _name("cloud", segment, ".ply"), encode_cloud(cloud)
+            yield segment_name(stem, segment, ".txt"), encode_trajectory(trajectory)
+        yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
+    yield _MAP, partial(write_map, result=result)
     yield "overview.png", draw_overview(result)
     record = _plain(_record(result, settings))
     yield _RECORD, (json.dumps(record, indent=1, allow_nan=False) + "\n").encode()
@@ -158,6 +199,8 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "seed": settings.get("seed"),
         "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         "intrinsics": asdict(result.intrinsics),
+        "calibration": asdict(result.calibration) if result.calibration else None,
+        "views": len(result.views),
         "failed": result.failed,
         "warnings": result.warnings,
         "segments": [
@@ -178,13 +221,15 @@ def _result(folder: Path, record: dict[str, Any]) -> Result:
     poses = np.tile(np.eye(4), (len(frames), 1, 1))
     clouds = []
     for segment in range(len(record["segments"])):
-        clouds.append(read_cloud(folder / _name("cloud", segment, ".ply")))
+        clouds.append(read_cloud(folder / segment_name("cloud", segment, ".ply")))
         if expected := (segments == segment).sum():
-            path = folder / _name("trajectory", segment, ".txt")
+            path = folder / segment_name("trajectory", segment, ".txt")
             rows = read_trajectory(path).world_from_camera
             if len(rows) != expected:
                 raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
             poses[segments == segment] = rows
+    if known := record.get("calibration"):
+        known = Calibration(**known | {"distortion": tuple(known["distortion"])})
     return Result(
         times=np.array([frame["time"] for frame in frames], float),
         world_from_camera=poses,
@@ -196,6 +241,7 @@ def _result(folder: Path, record: dict[str, Any]) -> Result:
         warnings=tuple(record["warnings"]),
         seconds=record["resources"]["seconds"],
         failed=record["failed"],
+        calibration=known,
     )
 
 
