@@ -1,23 +1,32 @@
 """Reading, shrinking and following features, on a thread that runs ahead of the tracker."""
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
-import cv2
+import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.slam.keyframes import stacked
-from ec3r_jax.slam.records import Capture
+from ec3r_jax.slam.masking import Dropped, concealed, drop_tracks, forget
+from ec3r_jax.slam.records import Calibration, Capture
+from ec3r_jax.slam.rectification import (
+    checked,
+    working_depth,
+    working_image,
+    working_mask,
+    working_pinhole,
+)
+from ec3r_jax.slam.rectification import working_size as working_size
 from ec3r_jax.slam.stopwatch import Stopwatch
 
-WORKING_AREA = 640 * 480
-MIN_SIDE = 48
 AHEAD = 64
 DEPTH_PATIENCE = 10
 """For this many frames after a depth map, a keyframe waits for the next one."""
@@ -30,22 +39,19 @@ class Following(NamedTuple):
 
     memory: Any = None
     since_depth: int = DEPTH_PATIENCE
+    dropped: Dropped | None = None
+    """None until a capture has had a mask."""
 
 
 class Observed(NamedTuple):
     capture: Capture
-    """At the working size."""
+    """At the working size, as is its mask. If calibrated, it is undistorted to a pinhole."""
     frame: Frame
     original_size: tuple[int, int]
     is_last: bool
     following: Following
-
-
-def working_size(width: int, height: int) -> tuple[int, int]:
-    if min(width, height) < MIN_SIDE:
-        raise Ec3rError(f"images of {width}x{height} are too small; a side needs {MIN_SIDE} pixels")
-    shrink = min(1.0, (WORKING_AREA / (width * height)) ** 0.5)
-    return round(width * shrink), round(height * shrink)
+    calibration: Calibration | None = None
+    """The one that the capture came with."""
 
 
 def follow(captures: Iterable[Capture], features: Features | None = None) -> Frame:
@@ -70,30 +76,73 @@ def observe(
 def _observed(
     captures: Iterable[Capture], features: Features, stopwatch: Stopwatch, start: Following
 ) -> Iterator[Observed]:
-    (memory, since_depth), original = start, None
+    (memory, since_depth, dropped), first = start, None
     for capture, upcoming in itertools.pairwise(itertools.chain(captures, [None])):
-        assert capture is not None
-        image = capture.image
-        if image.ndim != 3 or image.shape[2] != 3 or image.dtype != "uint8":
-            raise Ec3rError(f"an image must be RGB uint8, not {image.dtype} of shape {image.shape}")
-        size = image.shape[1], image.shape[0]
-        original = original or size
-        if size != original:
-            raise Ec3rError(
-                f"the image at {capture.time} s is {size}, but the first was {original}"
-            )
+        given = _validated(capture, first)
+        first = first or given
         with stopwatch("features"):
-            image = cv2.resize(image, working_size(*size), interpolation=cv2.INTER_AREA)
-            memory, frame = features.follow(memory, image)
+            capture = _working(given)
+            memory, frame = features.follow(memory, capture.image)
+            if capture.mask is not None or dropped is not None:
+                frame, dropped = drop_tracks(frame, capture.mask, dropped)
+                memory = forget(memory, dropped)
         since_depth = since_depth + 1 if capture.depth is None else 0
         frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
-        yield Observed(
-            replace(capture, image=image),
-            frame,
-            original,
-            upcoming is None,
-            Following(memory, since_depth),
-        )
+        following = Following(memory, since_depth, dropped)
+        yield Observed(capture, frame, _size(given), upcoming is None, following, given.calibration)
+
+
+def _working(capture: Capture) -> Capture:
+    depth, mask, camera = capture.depth, capture.mask, capture.calibration
+    shrunk = replace(
+        capture,
+        image=working_image(capture.image, camera),
+        depth=None if depth is None else working_depth(depth, camera),
+        mask=None if mask is None else working_mask(np.asarray(mask), _size(capture), camera),
+        calibration=camera and working_pinhole(camera),
+    )
+    return concealed(shrunk)
+
+
+def _validated(capture: object, first: Capture | None) -> Capture:
+    if not isinstance(capture, Capture):
+        raise Ec3rError(f"expected a Capture(time, image), not {_described(capture)}")
+    time, image, camera = capture.time, capture.image, capture.calibration
+    if not (isinstance(time, Real) and math.isfinite(time)):
+        raise Ec3rError(f"a capture's time must be a finite number of seconds, not {time!r:.40}")
+    if not isinstance(image, np.ndarray) or image.shape[2:] != (3,) or image.dtype != "uint8":
+        raise Ec3rError(f"an image must be RGB uint8, not {_described(image)}")
+    _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
+    _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
+    size = _size(capture)
+    if first and size != _size(first):
+        raise Ec3rError(f"the image at {time} s is {size}, but the first was {_size(first)}")
+    if camera is not None:
+        if not isinstance(camera, Calibration):
+            raise Ec3rError(f"a calibration must be a Calibration, not {_described(camera)}")
+        camera = checked(camera)
+        if (expected := (camera.width, camera.height)) != size:
+            raise Ec3rError(f"the calibration is for images of {expected}, but they are {size}")
+    if first and camera != first.calibration:
+        raise Ec3rError(f"the calibration at {time} s differs from that of the first capture")
+    return replace(capture, calibration=camera)
+
+
+def _check_plane(array: Any, kind: str, rule: str) -> None:
+    if array is None:
+        return
+    if getattr(array, "ndim", 0) != 2 or array.dtype.kind != kind or not array.size:
+        raise Ec3rError(f"{rule}, of shape (height, width), not {_described(array)}")
+
+
+def _described(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype} of shape {value.shape}"
+    return type(value).__name__
+
+
+def _size(capture: Capture) -> tuple[int, int]:
+    return capture.image.shape[1], capture.image.shape[0]
 
 
 def _prefetched(items: Iterator[T]) -> Iterator[T]:
