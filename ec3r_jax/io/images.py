@@ -1,18 +1,20 @@
 """Image files: which ones a folder holds, and their pixels."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Bool, Float, UInt8
 from PIL import Image, ImageOps
 
 from ec3r_jax.errors import Ec3rError
 
 MAX_PIXELS = 120_000_000
+MAX_IMAGE_BYTES = 2**30
 SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp")
 _FORMATS = ("JPEG", "PNG", "BMP", "PPM", "TIFF", "WEBP")
 
@@ -23,11 +25,16 @@ class UnreadableImage(Ec3rError):
 
 def list_images(folder: Path) -> list[Path]:
     """The folder's images in natural order (frame2 before frame10), without hidden files."""
-    paths = [
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
-    ]
+    return list_files(folder, SUFFIXES)
+
+
+def list_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """The same for files of any endings."""
+    try:
+        paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
+        paths = [path for path in paths if not path.name.startswith(".") and not path.is_dir()]
+    except OSError as error:
+        raise Ec3rError(f"{folder} cannot be read: {error.strerror}") from error
     return sorted(paths, key=lambda path: (_natural(path.stem), path.name))
 
 
@@ -43,11 +50,30 @@ def is_image(path: Path) -> bool:
 def read_colour(path: Path) -> UInt8[np.ndarray, "h w 3"]:
     """The upright RGB image. Alpha is dropped, and 16 bits are cut to the upper 8."""
     with _opened(path) as image:
+        return _colour(image)
+
+
+def decode_colour(data: bytes, name: str) -> UInt8[np.ndarray, "h w 3"]:
+    """The same from a file's bytes. `name` is what errors call it."""
+    with _decoding(io.BytesIO(data), name) as image:
+        return _colour(image)
+
+
+def read_mask(path: Path) -> Bool[np.ndarray, "h w"]:
+    """False where the upright image is black, or in a JPEG, whose black is noisy, dark."""
+    with _opened(path) as image:
+        black = 127 if image.format == "JPEG" else 0
         ImageOps.exif_transpose(image, in_place=True)
-        if image.mode.startswith("I"):
-            grey = np.clip(np.asarray(image) >> 8, 0, 255).astype(np.uint8)
-            return np.repeat(grey[..., None], 3, -1)
-        return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+        if image.mode in ("1", "L", "F") or image.mode.startswith("I"):
+            return np.asarray(image) > black
+        red, green, blue = np.moveaxis(np.asarray(image.convert("RGB")) > black, -1, 0)
+        return red | green | blue
+
+
+def check_size(width: int, height: int, name: object) -> None:
+    """Refuses an image by the size in its header."""
+    if width * height > MAX_PIXELS:
+        raise _too_large(name)
 
 
 def read_depth(path: Path, units_per_metre: float) -> Float[np.ndarray, "h w"]:
@@ -59,6 +85,18 @@ def read_depth(path: Path, units_per_metre: float) -> Float[np.ndarray, "h w"]:
     return (np.where(units == 65535, 0, units) / units_per_metre).astype(np.float32)
 
 
+def _colour(image: Image.Image) -> np.ndarray:
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode.startswith("I"):
+        grey = np.clip(np.asarray(image) >> 8, 0, 255).astype(np.uint8)
+        return np.repeat(grey[..., None], 3, -1)
+    return np.array(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+def _too_large(name: object) -> UnreadableImage:
+    return UnreadableImage(f"{name} has more than {MAX_PIXELS // 10**6} megapixels, the limit")
+
+
 def _natural(name: str) -> list[tuple[str, float]]:
     # A name that is one decimal number is a time, in which 1.25 comes before 1.5.
     if re.fullmatch(r"\d+\.\d+", name):
@@ -67,19 +105,23 @@ def _natural(name: str) -> list[tuple[str, float]]:
     return [(text, int(digits) if digits else -1) for text, digits in parts]
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
-    too_large = f"{path} has more than {MAX_PIXELS // 10**6} megapixels, the limit"
+def _opened(path: Path) -> AbstractContextManager[Image.Image]:
     if not path.is_file():
         raise UnreadableImage(f"{path} is missing")
+    if path.stat().st_size > MAX_IMAGE_BYTES:
+        raise UnreadableImage(f"{path} is larger than {MAX_IMAGE_BYTES >> 20} MiB, the limit")
+    return _decoding(path, str(path))
+
+
+@contextmanager
+def _decoding(file: Path | io.BytesIO, name: str) -> Iterator[Image.Image]:
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise UnreadableImage(too_large)
+        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
+            check_size(image.width, image.height, name)
             yield image
     except Image.DecompressionBombError as error:
-        raise UnreadableImage(too_large) from error
+        raise _too_large(name) from error
     except PermissionError as error:
-        raise UnreadableImage(f"{path} may not be read") from error
+        raise UnreadableImage(f"{name} may not be read") from error
     except (OSError, SyntaxError, ValueError) as error:
-        raise UnreadableImage(f"{path} is damaged or is not an image") from error
+        raise UnreadableImage(f"{name} is damaged or is not an image") from error

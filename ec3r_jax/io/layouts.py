@@ -81,14 +81,19 @@ def euroc_camera(folder: Path) -> Path | None:
 
 def kitti(folder: Path, depth: bool) -> list[Entry] | None:
     """times.txt has a row for each number in image_0 (left, grey) or else image_2 (colour)."""
-    cameras = [folder / name for name in ("image_0", "image_2") if (folder / name).is_dir()]
-    if not cameras or not (folder / "times.txt").is_file():
+    camera = kitti_camera(folder)
+    if not camera or not (folder / "times.txt").is_file():
         return None
-    times, images = read_numbers(folder / "times.txt", 1)[:, 0], numbered(cameras[0], r"(\d+)")
+    times, images = read_numbers(folder / "times.txt", 1)[:, 0], numbered(camera, r"(\d+)")
     if images and max(images) >= len(times):
         last = images[max(images)]
         raise Ec3rError(f"{folder / 'times.txt'} has {len(times)} rows, too few for {last}")
     return [Entry(float(times[number]), path) for number, path in images.items()]
+
+
+def kitti_camera(folder: Path) -> Path | None:
+    """The folder of the left camera's images."""
+    return next((p for p in (folder / "image_0", folder / "image_2") if p.is_dir()), None)
 
 
 READERS = {"tum": tum, "euroc": euroc, "kitti": kitti, "7-scenes": seven_scenes, "replica": replica}

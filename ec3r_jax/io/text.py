@@ -36,13 +36,18 @@ class Row(NamedTuple):
         return float(field)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """Decodes UTF-8, UTF-16 or UTF-32. Bytes of a legacy code page stay as file names keep them."""
+    if path.is_dir():
+        raise Ec3rError(f"{path} is a folder, not a file")
     if not path.is_file():
         raise Ec3rError(f"{path} is missing")
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise Ec3rError(f"{path} is larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for text")
-    data = path.read_bytes()
+    if path.stat().st_size > limit:
+        raise Ec3rError(f"{path} is larger than {limit >> 20} MiB, the limit for such a file")
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise Ec3rError(f"{path} cannot be read: {error.strerror}") from error
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -57,7 +62,7 @@ def read_rows(path: Path, max_fields: int = 0) -> list[Row]:
     With `max_fields`, the last field is the rest of the line, such as a name with spaces in it.
     """
     lines = enumerate(read_text(path).splitlines(), 1)
-    rows = [Row(f"{path}, line {number}", _split(line, max_fields)) for number, line in lines]
+    rows = [Row(f"{path}, line {number}", split_fields(line, max_fields)) for number, line in lines]
     rows = [row for row in rows if any(row.fields) and not row.fields[0].startswith("#")]
     start = next((i for i, row in enumerate(rows) if _NUMBER.match(row.fields[0])), len(rows))
     # A row whose first field is spoilt must not pass for a header.
@@ -84,7 +89,8 @@ def _look_alike(fields: list[str], data: list[str]) -> bool:
     return len(fields) >= len(data) and len(endings) == 1
 
 
-def _split(line: str, max_fields: int) -> list[str]:
+def split_fields(line: str, max_fields: int = 0) -> list[str]:
+    """The fields of one line of a table."""
     line = line.replace("\u2212", "-").strip(" \t\xa0,;\x1a\ufeff")
     # A comma is a decimal mark only where something else plainly separates the fields.
     if ";" in line or re.match(r"[+-]?\d+,\d+(e[+-]?\d+)?\s+[^,\s]", line, re.IGNORECASE):

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.images import MAX_PIXELS
+from ec3r_jax.io.images import MAX_PIXELS, UnreadableImage, check_size
 from ec3r_jax.slam.records import Capture
 
 # FFmpeg renders any text file as a video in one of these.
@@ -25,17 +25,17 @@ def count_frames(path: Path) -> int | None:
 
 def read_video(
     path: Path, fps: float, chosen: slice, warn: Callable[[str], None]
-) -> Iterator[Capture]:
-    """The chosen frames among those that decode. `fps` serves only if they carry no times."""
+) -> Iterator[tuple[int, Capture]]:
+    """The chosen frames among those that decode, numbered. `fps` serves if they have no times."""
     with _open(path) as container:
         aspect = float(container.streams.video[0].sample_aspect_ratio or 1)
-        frames = _timed(_decode(container, path, warn), fps)
+        frames = enumerate(_timed(_decode(container, path, warn), fps))
         shape = None
-        for time, frame in islice(frames, chosen.start, chosen.stop, chosen.step):
+        for number, (time, frame) in islice(frames, chosen.start, chosen.stop, chosen.step):
             image = _upright(frame, aspect)
             shape = shape or image.shape
             if image.shape == shape:
-                yield Capture(time, image)
+                yield number, Capture(time, image)
             else:
                 warn(f"skipped the frames of {path} that differ in size from the first")
 
@@ -48,15 +48,27 @@ def _open(path: Path) -> av.container.InputContainer:
     except PermissionError as error:
         raise Ec3rError(f"{path} may not be read") from error
     except av.FFmpegError as error:
-        raise Ec3rError(f"{path} is not a video, or is too damaged to open") from error
+        raise Ec3rError(_unopenable(path)) from error
     codec = container.streams.video[0].codec_context if container.streams.video else None
     if codec is None or codec.name in _TEXT_CODECS:
         container.close()
         raise Ec3rError(f"{path} holds no video; give a video file or a folder of images")
-    if codec.width * codec.height > MAX_PIXELS:
+    stretch = max(1, container.streams.video[0].sample_aspect_ratio or 1)
+    try:
+        check_size(round(codec.width * stretch), codec.height, path)
+    except UnreadableImage:
         container.close()
-        raise Ec3rError(f"{path} has more than {MAX_PIXELS // 10**6} megapixels, the limit")
+        raise
+    codec.options = {"max_pixels": str(MAX_PIXELS)}  # Later frames may be larger than declared.
     return container
+
+
+def _unopenable(path: Path) -> str:
+    with path.open("rb") as file:
+        is_mp4 = file.read(8)[4:] == b"ftyp"
+    if is_mp4:
+        return f"{path} is cut short or damaged, and cannot be opened without the index it has lost"
+    return f"{path} is not a video, or is too damaged to open"
 
 
 def _decode(

@@ -144,17 +144,32 @@ def test_kitti_pairs_times_by_number(tmp_path):
         ("one/0.png", {}, "is a single image"),
         ("two", {"start": 5}, "no usable frames within start, stop and stride"),
         ("two", {"depth": True}, "found no depth"),
+        ("two", {"topic": "/image"}, "is not a ROS bag"),
+        ("two", {"calibration": "absent.yaml"}, "absent.yaml is missing"),
+        ("phone", {}, "convert files such as a.HEIC"),
         ("two", {"stride": 0}, "stride must be at least 1"),
         ("two", {"start": 3, "stop": 2}, "less than stop"),
         ("two", {"fps": float("nan")}, "fps must be a positive number"),
     ],
 )
 def test_unusable_input_gets_one_clear_error(tmp_path, name, options, message):
-    (tmp_path / "empty").mkdir()
+    for folder in ("empty", "phone"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "phone/a.HEIC").touch()
     for path in ("one/0.png", "two/0.png", "two/1.png"):
         save(tmp_path / path, 0)
     with pytest.raises(Ec3rError, match=message):
         open_sequence(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize(("name", "mebibytes"), [("0.png", 1024), ("rgb.txt", 1024), ("lens", 8)])
+def test_oversized_files_are_refused(tmp_path, name, mebibytes):
+    for i in range(2):
+        save(tmp_path / f"{i}.png", 0)
+    with (tmp_path / name).open("ab") as file:
+        file.truncate(mebibytes * 2**20 + 1)
+    with pytest.raises(Ec3rError, match=f"larger than {mebibytes} MiB"):
+        open_sequence(tmp_path, calibration=tmp_path / "lens")
 
 
 def test_oversized_images_are_refused(tmp_path, monkeypatch):

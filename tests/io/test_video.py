@@ -3,9 +3,10 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io import open_sequence
+from ec3r_jax.io import images, open_sequence
 
 CORNER = np.zeros((64, 96, 3), np.uint8)
 CORNER[:32, :32] = (220, 120, 40)
@@ -92,3 +93,39 @@ def test_what_is_no_video_is_refused(tmp_path, name, data):
 def test_one_frame_is_too_few(tmp_path):
     with pytest.raises(Ec3rError, match="only one usable frame"):
         open_sequence(record(tmp_path / "a.mp4", [CORNER]))
+
+
+def test_portrait_4k(tmp_path):
+    def quick(stream):
+        stream.options = {"preset": "ultrafast"}
+        stream.set_display_rotation(-90)
+
+    frame = np.zeros((2160, 3840, 3), np.uint8)
+    frame[:500, :500] = 200
+    capture = next(iter(open_sequence(record(tmp_path / "a.mov", [frame] * 2, prepare=quick))))
+    assert capture.image.shape == (3840, 2160, 3)
+    assert capture.image[0, -1, 0] > 190 and capture.image[0, 0, 0] < 10
+
+
+def test_a_file_that_has_lost_its_index_says_so(tmp_path):
+    path = record(tmp_path / "a.mov", [CORNER] * 2)
+    path.write_bytes(path.read_bytes().partition(b"moov")[0][:-20])
+    with pytest.raises(Ec3rError, match=r"cut short .* index"):
+        open_sequence(path)
+
+
+def test_oversized_frames_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(images, "MAX_PIXELS", 6000)
+    with pytest.raises(Ec3rError, match="megapixels, the limit"):
+        open_sequence(record(tmp_path / "a.mp4", [CORNER] * 2))
+
+
+def test_masks_go_by_the_number_before_slicing(tmp_path):
+    path = record(tmp_path / "a.mkv", [CORNER] * 5)
+    for name in ("cam1_0002.png", "cam1_0007.png"):
+        Image.new("L", (96, 64)).save(tmp_path / name)
+    sequence = open_sequence(path, stride=2, masks=tmp_path)
+    assert [capture.mask is None for capture in sequence] == [True, False, True]
+    assert "frames count from 0" in sequence.warnings[0]
+    with pytest.raises(Ec3rError, match="no mask in"):
+        list(open_sequence(path, start=3, masks=tmp_path))

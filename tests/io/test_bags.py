@@ -1,0 +1,180 @@
+import sys
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+from ec3r_jax import Ec3rError, open_sequence
+from ec3r_jax.slam.records import Calibration
+
+RGB = np.full((48, 64, 3), (200, 120, 40), np.uint8)
+GREY = np.full_like(RGB, 120)
+TOPIC = "/cam/image_raw"
+
+
+class Recorder:
+    def __init__(self, need, folder, kind="db3"):
+        self.kind, self.ros1 = kind, kind == "bag"
+        self.path = folder / ("run.bag" if self.ros1 else "run")
+        self.module = need("rosbags.rosbag1" if self.ros1 else "rosbags.rosbag2")
+        types = need("rosbags.typesys")
+        self.store = types.get_typestore(
+            types.Stores["ROS1_NOETIC" if self.ros1 else "ROS2_HUMBLE"]
+        )
+        self.messages = []
+
+    def make(self, name, *fields, **named):
+        return self.store.types[name.replace("/", "/msg/")](*fields, **named)
+
+    def add(self, topic, time, name, *fields):
+        stamp = self.make("builtin_interfaces/Time", int(time), round(time % 1 * 1e9))
+        header = self.make("std_msgs/Header", *[0] * self.ros1, stamp, "camera")
+        self.messages.append((topic, self.make(f"sensor_msgs/{name}", header, *fields)))
+
+    def images(self, times, pixels=RGB, encoding="rgb8", topic=TOPIC, height=48):
+        rows = np.pad(np.ascontiguousarray(pixels).reshape(48, -1).view(np.uint8), [(0, 0), (0, 3)])
+        layout = int(pixels.dtype.byteorder == ">"), rows.shape[1]
+        for time in times:
+            self.add(topic, time, "Image", height, 64, encoding, *layout, rows.ravel())
+        return self
+
+    def info(self, topic, fx):
+        k = np.array([fx, 0, 71.5, 0, fx, 47.5, 0, 0, 1.0])
+        p = np.array([90, 0, 71.5, 0, 0, 90, 47.5, 0, 0, 0, 1, 0.0])
+        roi = self.make("sensor_msgs/RegionOfInterest", 8, 0, 96, 128, False)
+        lens = "plumb_bob", np.array([-0.1, 0, 0, 0, 0])
+        self.add(topic, 1, "CameraInfo", 96, 144, *lens, k, np.eye(3).ravel(), p, 2, 2, roi)
+        return self
+
+    def write(self):
+        options, serialise = {}, self.store.serialize_ros1
+        if not self.ros1:
+            plugin = self.module.StoragePlugin["MCAP" if self.kind == "mcap" else "SQLITE3"]
+            options, serialise = {"version": 9, "storage_plugin": plugin}, self.store.serialize_cdr
+        with self.module.Writer(self.path, **options) as writer:
+            types = {topic: message.__msgtype__ for topic, message in self.messages}
+            links = {t: writer.add_connection(t, types[t], typestore=self.store) for t in types}
+            for i, (topic, message) in enumerate(self.messages):
+                writer.write(links[topic], (100 + i) * 10**9, serialise(message, types[topic]))
+        return self.path
+
+    def file(self):
+        return self.path if self.ros1 else next(self.path.glob(f"*.{self.kind}"))
+
+
+@pytest.fixture
+def bag(need, tmp_path):
+    return Recorder(need, tmp_path)
+
+
+def times(sequence):
+    return [capture.time for capture in sequence]
+
+
+def mosaic(order):
+    cell = np.array([RGB[0, 0, "rgb".index(colour)] for colour in order])
+    return np.tile(cell.reshape(2, 2), (24, 32))
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
+def test_each_kind_of_bag_whole_and_cut_short(need, tmp_path, kind):
+    bag = Recorder(need, tmp_path, kind).images([1.5, 2.25, 3]).info("/cam/camera_info", 100)
+    for path in (bag.write(), bag.file()):
+        sequence = open_sequence(path, calibration="dataset")
+        assert (sequence.kind, sequence.count, times(sequence)) == ("bag", 3, [1.5, 2.25, 3])
+        first = next(iter(sequence))
+        assert np.array_equal(first.image, RGB) and not sequence.warnings
+        assert first.calibration == Calibration(64, 48, 50, 50, 31.5, 23.5, (-0.1, 0, 0, 0, 0))
+    bag.file().write_bytes(bag.file().read_bytes()[:20000])
+    with pytest.raises(Ec3rError, match=r"if it is cut short, .*(reindex|recover)"):
+        open_sequence(bag.path)
+
+
+def test_encodings(bag):
+    y, u, v = 132, 81, 169
+    forms = {
+        "bgr8": RGB[..., ::-1],
+        "rgba8": np.dstack([RGB, GREY[..., 0]]),
+        "bgra8": np.dstack([RGB[..., ::-1], GREY[..., 0]]),
+        "rgb16": (RGB.astype("u2") << 8).astype(">u2"),
+        "yuv422": np.tile(np.uint8([u, y, v, y]), (48, 32)),
+        "yuv422_yuy2": np.tile(np.uint8([y, u, y, v]), (48, 32)),
+        **{f"bayer_{order}8": mosaic(order) for order in ("rggb", "bggr", "gbrg", "grbg")},
+        "mono8": GREY[..., 0],
+        "mono16": GREY[..., 0].astype("<u2") << 8,
+    }
+    for time, (encoding, pixels) in enumerate(forms.items(), 1):
+        bag.images([time], pixels, encoding)
+    for encoding, capture in zip(forms, open_sequence(bag.write()), strict=True):
+        expected = GREY if "mono" in encoding else RGB
+        np.testing.assert_allclose(capture.image, expected.astype(int), atol=2, err_msg=encoding)
+
+
+def test_compressed_images_and_a_damaged_one(bag):
+    forms = [
+        ("rgb8; jpeg compressed bgr8", cv2.imencode(".jpg", RGB[..., ::-1])[1]),
+        ("jpeg", np.zeros(9, np.uint8)),
+        ("bayer_grbg8; png compressed ", cv2.imencode(".png", mosaic("grbg"))[1]),
+    ]
+    for time, (form, data) in enumerate(forms, 1):
+        bag.add(TOPIC, time, "CompressedImage", form, data.ravel())
+    sequence = open_sequence(bag.write())
+    np.testing.assert_allclose([c.image for c in sequence], [RGB.astype(int)] * 2, atol=2)
+    assert "is damaged" in sequence.warnings[0]
+
+
+def test_stamps_are_sorted_and_those_that_cannot_be_are_reported(bag):
+    sequence = open_sequence(bag.images([2, 1, 3, 3, *range(4, 16), 2.5, 0]).write())
+    assert times(sequence) == [*range(1, 16), 117]
+    repeated, late = sequence.warnings
+    assert "repeat" in repeated and "go back in time" in late
+
+
+def test_bad_images_are_skipped(bag):
+    bag.images([1, 2]).images([3], height=49).images([4], height=24).images([5], height=10**7)
+    sequence = open_sequence(bag.write())
+    assert times(sequence) == [1, 2]
+    short, odd, huge = sequence.warnings
+    assert "too few bytes" in short and "differ in size" in odd and "megapixels" in huge
+
+
+def test_damage_inside_a_bag_gives_what_comes_before(need, tmp_path):
+    path = Recorder(need, tmp_path, "bag").images([1, 2, 3]).write()
+    before, _, after = path.read_bytes().rpartition(b"op=\x02")
+    path.write_bytes(before + b"op=\x09" + after)
+    sequence = open_sequence(path)
+    assert times(sequence) == [1, 2] and "damaged" in sequence.warnings[0]
+
+
+def test_a_folder_without_metadata_is_sliced_and_masked_by_number(bag, tmp_path):
+    (bag.images(range(1, 7)).write() / "metadata.yaml").unlink()
+    Image.new("L", (64, 48)).save(tmp_path / "3.png")
+    sequence = open_sequence(bag.path, start=1, stride=2, masks=tmp_path)
+    assert [(c.time, c.mask is None) for c in sequence] == [(2, True), (4, False), (6, True)]
+
+
+def test_topics(bag, tmp_path):
+    bag.images([1, 2]).images([3, 4], topic="/right/image_rect").info("/right/camera_info", 100)
+    path = bag.images([1, 2], GREY[..., 0].astype("u2"), "16UC1", "/depth").write()
+    capture, _ = open_sequence(path, topic="right/image_rect", calibration="dataset")
+    assert (capture.time, capture.calibration) == (3, Calibration(64, 48, 45, 45, 31.5, 23.5))
+    chain = "cam{}: {{intrinsics: [{}, 50, 32, 24], rostopic: {}}}\n"
+    (tmp_path / "c").write_text(chain.format(0, 51, "/other") + chain.format(1, 52, TOPIC))
+    capture, _ = open_sequence(path, topic=TOPIC, calibration=tmp_path / "c")
+    assert capture.calibration.fx == 52
+    for options, message in [
+        ({}, r"several image topics.*/cam/image_raw \(2 images\), /depth"),
+        ({"topic": "/right/camera_info"}, "no images on /right/camera_info"),
+        ({"topic": "/depth"}, "a depth map"),
+        ({"topic": TOPIC, "calibration": "dataset"}, "no CameraInfo beside"),
+    ]:
+        with pytest.raises(Ec3rError, match=message):
+            open_sequence(path, **options)
+
+
+def test_without_rosbags_the_error_says_what_to_install(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rosbags", None)
+    (tmp_path / "a.bag").touch()
+    with pytest.raises(Ec3rError, match=r"pip install 'ec3r-jax\[ros\]'"):
+        open_sequence(tmp_path / "a.bag")
