@@ -1,20 +1,22 @@
 """overview.png: the largest segment's cloud and trajectory from three sides."""
 
-from io import BytesIO
-from typing import NamedTuple
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from scipy import ndimage
+from PIL import Image, ImageDraw, ImageFont
 
 from ec3r_jax.slam.records import Cloud, Result
 
 _WIDTH, _HEIGHT, _BANNER, _SIDE = 1500, 900, 40, 540
 _MAX_POINTS = 1_000_000
-_BACKGROUND = (28, 40, 66)
-_PATH, _KEYFRAME, _START = "#ff4d4d", "#4dc3ff", "#5cff7a"
+_SLICE = 1 << 15
+BACKGROUND, PATH, KEYFRAME = (28, 40, 66), (255, 77, 77), (77, 195, 255)
+_START, _BORDER, _LABEL = (92, 255, 122), (85, 85, 85), (204, 204, 204)
+_SUBPIXEL_BITS = 4
 
 
 class _Eye(NamedTuple):
@@ -28,9 +30,11 @@ class _Eye(NamedTuple):
     centre: Float[np.ndarray, "2"]
 
     def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        local = (points - self.position) @ self.axes
-        depth = np.where(local[..., 2] > self.near, local[..., 2], np.nan)
-        return self.focal * local[..., :2] / depth[..., None] + self.centre, depth
+        local = self.axes.T.astype(points.dtype) @ points.T
+        local -= (self.position @ self.axes).astype(points.dtype)[:, None]
+        depth = np.where(local[2] > self.near, local[2], np.nan)
+        pixels = local[:2] * (float(self.focal) / depth)
+        return (pixels + self.centre.astype(points.dtype)[:, None]).T, depth
 
 
 def draw_overview(result: Result) -> bytes:
@@ -39,36 +43,50 @@ def draw_overview(result: Result) -> bytes:
     poses = result.world_from_camera[posed].astype(float)
     keyframes = poses[result.is_keyframe[posed]]
     step = len(result.clouds[0].points) // _MAX_POINTS + 1
-    cloud = Cloud(
-        result.clouds[0].points[::step].astype(float), _brightened(result.clouds[0].colours[::step])
-    )
-    centres = poses[:, :3, 3]
-    right, down, forward = _level_axes(poses)
-    reach = _reach(cloud.points, centres)
+    points = np.ascontiguousarray(result.clouds[0].points[::step], np.float32)
+    cloud = Cloud(points, result.clouds[0].colours[::step])
+    tones, centres = _brightening(cloud.colours), poses[:, :3, 3]
+    down, reach = level_axes(poses)[1], scene_reach(points, centres)
     # A ceiling would hide everything from a viewer above it.
-    low = cloud.points @ down > (centres @ down).min() - 0.35 * reach
-    open_top = Cloud(cloud.points[low], cloud.colours[low]) if 2 * low.sum() > len(low) else cloud
+    low = points @ np.float32(down) > (centres @ down).min() - 0.35 * reach
+    open_top = np.flatnonzero(low) if 2 * low.sum() > len(low) else np.arange(len(low))
+    sample = points[open_top[:: len(open_top) // 20_000 + 1]].astype(float)
 
-    figure = Figure((_WIDTH / 100, (_HEIGHT + _BANNER) / 100), 100)
-    figure.set_facecolor(tuple(np.divide(_BACKGROUND, 255)))
-    figure.text(0.008, 0.979, _summary(result), color="white", size=12, va="center")
     main, side = (_WIDTH - _SIDE, _HEIGHT), (_SIDE, _HEIGHT // 2)
-    for title, tilt, corner, size in (
-        ("from behind", 42, (0, 0), main),
-        ("from above", 90, (main[0], side[1]), side),
-    ):
-        sin, cos = np.sin(np.radians(tilt)), np.cos(np.radians(tilt))
-        axes = np.stack([right, cos * down - sin * forward, cos * forward + sin * down], 1)
-        eye = _framed(axes, open_top.points, centres, reach, size)
-        panel = _panel(figure, corner, _splat(eye, open_top, size), title)
-        _draw_cameras(panel, eye, centres, keyframes, 0.035 * reach)
+    panels = []
+    for tilt, size in ((42, main), (90, side)):
+        eye = _framed(tilted_axes(poses, tilt), sample, centres, reach, size)
+        panels.append(_splat(eye, cloud, open_top, tones, size))
+        _draw_cameras(panels[-1], eye, centres, keyframes, 0.035 * reach)
     middle, camera = poses[len(poses) // 2], result.intrinsics
     focal = 0.8 * camera.fx * min(side[0] / camera.width, side[1] / camera.height)
     eye = _Eye(middle[:3, :3], middle[:3, 3], 0.02 * reach, focal, np.divide(side, 2))
-    _panel(figure, (main[0], 0), _splat(eye, cloud, side), "from the middle frame")
-    file = BytesIO()
-    figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
-    return file.getvalue()
+    panels.append(_splat(eye, cloud, np.arange(len(points)), tones, side))
+    return _page(panels, _summary(result))
+
+
+def _page(panels: list[np.ndarray], summary: str) -> bytes:
+    page = Image.new("RGB", (_WIDTH, _BANNER + _HEIGHT), BACKGROUND)
+    draw = ImageDraw.Draw(page)
+    draw.text((12, _BANNER / 2), summary, "white", _font(17), "lm")
+    corners = (0, _BANNER), (_WIDTH - _SIDE, _BANNER), (_WIDTH - _SIDE, _BANNER + _HEIGHT // 2)
+    titles = "from behind", "from above", "from the middle frame"
+    for panel, (x, y), title in zip(panels, corners, titles, strict=True):
+        page.paste(Image.fromarray(panel), (x, y))
+        draw.rectangle((x, y, x + panel.shape[1], y + panel.shape[0]), outline=_BORDER)
+        font = _font(14)
+        draw.rectangle((x + 4, y + 6, x + 16 + font.getlength(title), y + 32), BACKGROUND)
+        draw.text((x + 10, y + 19), title, _LABEL, font, "lm")
+    return cv2.imencode(".png", cv2.cvtColor(np.asarray(page), cv2.COLOR_RGB2BGR))[1].tobytes()
+
+
+def _font(size: int) -> Any:
+    """matplotlib's, found without the half second that importing it takes."""
+    spec = find_spec("matplotlib")
+    path = Path(str(spec and spec.origin)).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    if not path.is_file():
+        return ImageFont.load_default(size)
+    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
 
 
 def _summary(result: Result) -> str:
@@ -85,14 +103,14 @@ def _summary(result: Result) -> str:
     return "   ·   ".join(parts)
 
 
-def _brightened(colours: np.ndarray) -> np.ndarray:
-    """Lifts a dark scene until its median is mid-grey."""
+def _brightening(colours: np.ndarray) -> np.ndarray:
+    """A table of tones that lifts a dark scene until its median is mid-grey."""
     median = np.median(colours[::50]) if len(colours) else 128
     gamma = np.log(0.45) / np.log(np.clip(median / 255, 0.2, 0.45))
-    return np.round(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8)[colours]
+    return np.round(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8)
 
 
-def _level_axes(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def level_axes(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Right, down and forward. People seldom roll a camera, so down is normal to its x axes."""
     x, y, z = (poses[:, :3, i] for i in range(3))
     down = np.linalg.solve(x.T @ x / len(x) + 0.003 * np.eye(3), y.mean(0) + 1e-3 * y[0])
@@ -105,7 +123,14 @@ def _level_axes(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return right, down, np.cross(right, down)
 
 
-def _reach(points: np.ndarray, centres: np.ndarray) -> float:
+def tilted_axes(poses: np.ndarray, degrees: float) -> Float[np.ndarray, "3 3"]:
+    """The axes of an eye behind the cameras that looks down at this angle, as columns."""
+    right, down, forward = level_axes(poses)
+    sin, cos = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+    return np.stack([right, cos * down - sin * forward, cos * forward + sin * down], 1)
+
+
+def scene_reach(points: np.ndarray, centres: np.ndarray) -> float:
     """The usual distance from a point to the nearest camera: the scene's unit of length."""
     if not len(points):
         return float(np.ptp(centres, axis=0).max()) or 1.0
@@ -117,7 +142,7 @@ def _framed(
     axes: np.ndarray, points: np.ndarray, centres: np.ndarray, reach: float, size: tuple[int, int]
 ) -> _Eye:
     """An eye that sees every camera and all but the outermost points."""
-    points = points[:: len(points) // 20_000 + 1] if len(points) else centres
+    points = points if len(points) else centres
 
     def bounds(of_points: np.ndarray, of_centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.nanpercentile(np.concatenate([of_points, of_centres]), [1.5, 98.5], axis=0)
@@ -132,43 +157,43 @@ def _framed(
     return eye._replace(focal=focal, centre=np.divide(size, 2) - focal * (low + high) / 2)
 
 
-def _splat(eye: _Eye, cloud: Cloud, size: tuple[int, int]) -> UInt8[np.ndarray, "h w 3"]:
+def _splat(
+    eye: _Eye, cloud: Cloud, rows: np.ndarray, tones: np.ndarray, size: tuple[int, int]
+) -> UInt8[np.ndarray, "h w 3"]:
     """Draws each point as a 2x2 square, the nearest on top, and closes the small gaps."""
     width, height = size
-    pixels, depth = eye.project(cloud.points)
-    inside = ((pixels >= 0) & (pixels < (width - 1, height - 1))).all(1)
-    order = np.flatnonzero(inside)[np.argsort(depth[inside], kind="stable")]
-    cells = pixels[order].astype(int) @ (1, width)
-    nearest = np.full(width * height, len(order))
-    for offset in (0, 1, width, width + 1):
-        np.minimum.at(nearest, cells + offset, np.arange(len(order)))
-    ranks = nearest.reshape(height, width)
-    drawn = ranks < len(order)
-    gaps = ndimage.binary_closing(drawn, np.ones((5, 5))) & ~drawn
-    ranks = np.where(gaps, ndimage.minimum_filter(ranks, 5), ranks)
-    return np.concatenate([cloud.colours[order], np.array([_BACKGROUND], np.uint8)])[ranks]
-
-
-def _panel(figure: Figure, corner: tuple[int, int], image: np.ndarray, title: str) -> Axes:
-    height, width = image.shape[:2]
-    box = np.divide([*corner, width, height], [_WIDTH, _HEIGHT + _BANNER] * 2)
-    panel = figure.add_axes((box[0], box[1], box[2], box[3]), xticks=[], yticks=[])
-    panel.imshow(image, interpolation="none")
-    panel.autoscale(False)
-    panel.spines[:].set_color("#555555")
-    label = {"facecolor": figure.get_facecolor(), "edgecolor": "none"}
-    panel.text(10, 12, title, color="#cccccc", size=10, va="top", bbox=label)
-    return panel
+    # Positive floats are ordered as their bits, so a key of depth and row needs no sorting.
+    empty = np.float64(np.finfo(float).max).view(np.int64)
+    keys = np.full(width * height, empty)
+    for start in range(0, len(rows), _SLICE):
+        part = rows[start : start + _SLICE]
+        pixels, depth = eye.project(cloud.points.take(part, 0))
+        x, y = pixels.T
+        inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+        cells = y[inside].astype(int) * width + x[inside].astype(int)
+        np.minimum.at(keys, cells, depth[inside].view(np.int32).astype(int) << 30 | part[inside])
+    square, around = np.ones((2, 2), np.uint8), np.ones((5, 5), np.uint8)
+    nearest = cv2.erode(keys.view(float).reshape(height, width), square)
+    drawn = (nearest.view(np.int64) != empty).view(np.uint8)
+    covered = cv2.morphologyEx(drawn, cv2.MORPH_CLOSE, around).view(bool)
+    nearest = np.where(drawn, nearest, cv2.erode(nearest, around)).view(np.int64)
+    image = np.full((height, width, 3), BACKGROUND, np.uint8)
+    image[covered] = tones[cloud.colours[nearest[covered] & (2**30 - 1)]]
+    return image
 
 
 def _draw_cameras(
-    panel: Axes, eye: _Eye, centres: np.ndarray, keyframes: np.ndarray, size: float
+    panel: np.ndarray, eye: _Eye, centres: np.ndarray, keyframes: np.ndarray, size: float
 ) -> None:
+    def on_panel(points: np.ndarray) -> np.ndarray:
+        pixels = np.nan_to_num(eye.project(points)[0]).clip(-1e4, 1e4)
+        return np.rint(2**_SUBPIXEL_BITS * pixels).astype(np.int32, order="C")
+
     a, b, c, d, apex = (-0.6, -0.45, 1), (0.6, -0.45, 1), (0.6, 0.45, 1), (-0.6, 0.45, 1), (0, 0, 0)
     outline = size * np.array([a, b, c, d, a, apex, b, c, apex, d])
-    for pose in keyframes[:: len(keyframes) // 40 + 1]:
-        pixels = eye.project(outline @ pose[:3, :3].T + pose[:3, 3])[0]
-        panel.plot(*pixels.T, color=_KEYFRAME, linewidth=0.6)
-    path = eye.project(centres)[0]
-    panel.plot(*path.T, color=_PATH, linewidth=1.5)
-    panel.plot(*path[0], "o", color=_START, markersize=6)
+    shown, path = keyframes[:: len(keyframes) // 40 + 1], on_panel(centres)
+    frusta = [on_panel(outline @ pose[:3, :3].T + pose[:3, 3]) for pose in shown]
+    cv2.polylines(panel, frusta, False, KEYFRAME, 1, cv2.LINE_AA, _SUBPIXEL_BITS)
+    cv2.polylines(panel, [path], False, PATH, 2, cv2.LINE_AA, _SUBPIXEL_BITS)
+    radius = 4 << _SUBPIXEL_BITS
+    cv2.circle(panel, path[0].tolist(), radius, _START, cv2.FILLED, cv2.LINE_AA, _SUBPIXEL_BITS)

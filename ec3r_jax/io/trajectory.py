@@ -1,5 +1,6 @@
 """Trajectories in the TUM format: `t tx ty tz qx qy qz qw`, world from camera."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,13 +40,22 @@ def read_trajectory(path: Path) -> Trajectory:
 
 def encode_trajectory(trajectory: Trajectory) -> bytes:
     """One row for each pose, with no header."""
-    times, poses = trajectory
-    if not len(times):
-        return b""
+    rows = zip(trajectory.times, pose_rows(trajectory.world_from_camera), strict=True)
+    return lines(f"{time:.6f} {numbers(row)}" for time, row in rows)
+
+
+def pose_rows(poses: Float[np.ndarray, "n 4 4"]) -> Float[np.ndarray, "n 7"]:
+    """Translation, then a quaternion in the order x, y, z, w."""
+    if not len(poses):
+        return np.empty((0, 7))
     quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat(canonical=True)
-    rows = np.concatenate([poses[:, :3, 3], quaternions], 1) + 0.0  # No negative zeros.
-    lines = (
-        f"{time:.6f} {' '.join(f'{value:.9g}' for value in row)}\n"
-        for time, row in zip(times, rows, strict=True)
-    )
-    return "".join(lines).encode()
+    return np.concatenate([poses[:, :3, 3], quaternions], 1)
+
+
+def numbers(row: np.ndarray, separator: str = " ") -> str:
+    """To nine digits, with no negative zeros."""
+    return separator.join(f"{value:.9g}" for value in row + 0.0)
+
+
+def lines(rows: Iterable[str]) -> bytes:
+    return "".join(f"{row}\n" for row in rows).encode()
