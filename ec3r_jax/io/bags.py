@@ -1,8 +1,9 @@
 """ROS 1 and ROS 2 bags, through the optional package rosbags."""
 
 import heapq
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.bag_salvage import Record, scan
 from ec3r_jax.io.calibration_files import CameraFields
-from ec3r_jax.io.images import UnreadableImage, list_files
+from ec3r_jax.io.images import UnreadableImage, list_files, list_images
 from ec3r_jax.io.ros_images import to_rgb
 from ec3r_jax.slam.records import Capture
 
@@ -19,7 +21,7 @@ REORDER = 8
 """An image may be recorded this many places later than its stamp puts it."""
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 _CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
-_REPAIRS = {".bag": "rosbag reindex", ".mcap": "mcap recover", ".db3": "sqlite3's .recover"}
+_ROS1, _ROS2 = (".bag", ".bag.active"), (".db3", ".mcap")
 
 Warn = Callable[[str], None]
 
@@ -29,24 +31,45 @@ class Topic(NamedTuple):
     messages: int
 
 
+class Part(NamedTuple):
+    """A file, or a ROS 2 folder with its metadata."""
+
+    path: Path
+    indexed: bool
+    counts: Counter[tuple[str, str]]
+    """Of messages, by topic and type."""
+
+
 class Bag(NamedTuple):
     path: Path
+    parts: list[Part]
     topics: dict[str, Topic]
     """Those that have messages."""
 
 
+class _Unopenable(Ec3rError):
+    """What rosbags refuses."""
+
+
 def is_bag(path: Path) -> bool:
-    return bool(_parts(path))
+    if not path.is_dir():
+        return path.name.lower().endswith(_ROS1 + _ROS2)
+    if (path / "metadata.yaml").is_file():
+        return bool(list_files(path, (*_ROS2, ".zstd")))
+    return bool(list_files(path, _ROS2)) and not list_images(path)
 
 
 def open_bag(path: Path) -> Bag:
-    topics: dict[str, Topic] = {}
-    for part in _parts(path):
-        with _reader(part) as reader:
-            for c in reader.connections:
-                before = topics[c.topic].messages if c.topic in topics else 0
-                topics[c.topic] = Topic(c.msgtype, before + c.msgcount)
-    return Bag(path, {name: topic for name, topic in sorted(topics.items()) if topic.messages})
+    """A recording that was killed lacks its metadata or its index, and is read file by file."""
+    try:
+        parts = [_indexed(path)]
+    except _Unopenable:
+        files = list_files(path, _ROS2) if path.is_dir() else [path]
+        parts = [_salvaged(file) for file in files]
+        if not any(part.counts for part in parts):
+            raise
+    counts = sorted(sum((part.counts for part in parts), Counter[tuple[str, str]]()).items())
+    return Bag(path, parts, {name: Topic(kind, count) for (name, kind), count in counts})
 
 
 def image_topic(bag: Bag, wanted: str | None) -> str:
@@ -100,29 +123,50 @@ def camera_info(bag: Bag, topic: str, warn: Warn) -> CameraFields:
 
 def messages(bag: Bag, topic: str, warn: Warn) -> Generator[tuple[float, Any]]:
     """A topic's messages as recorded, with their header's stamp, or if it is 0 the bag's."""
-    for part in _parts(bag.path):
-        with _reader(part) as reader:
-            deserialise = _deserialiser(part)
-            connections = [c for c in reader.connections if c.topic == topic]
-            records = reader.messages(connections) if connections else iter(())
-            for connection, recorded, data in _until_damage(records, part, warn):
-                try:
-                    message = deserialise(data, connection.msgtype)
-                except Exception:
-                    warn(f"skipped the damaged messages on {topic} in {part}")
-                    continue
-                stamp = message.header.stamp
-                yield (stamp.sec * 10**9 + stamp.nanosec or recorded) / 10**9, message
+    for part in bag.parts:
+        deserialise = _deserialiser(part.path)
+        for record in _records(part, topic, warn):
+            try:
+                message = deserialise(record.data, record.type)
+            except Exception:
+                warn(f"skipped the damaged messages on {topic} in {part.path}")
+                continue
+            stamp = message.header.stamp
+            yield (stamp.sec * 10**9 + stamp.nanosec or record.recorded) / 10**9, message
 
 
-def _parts(path: Path) -> list[Path]:
-    """What rosbags is to open. A ROS 2 recording that was killed has files but no metadata."""
-    if not path.is_dir():
-        return [path] if path.suffix.lower() in _REPAIRS else []
-    files = list_files(path, (".db3", ".mcap"))
-    if (path / "metadata.yaml").is_file() and (files or list_files(path, (".zstd",))):
-        return [path]
-    return files
+def _indexed(path: Path) -> Part:
+    counts: Counter[tuple[str, str]] = Counter()
+    with _reader(path) as reader:
+        for connection in reader.connections:
+            counts[connection.topic, connection.msgtype] += connection.msgcount
+    return Part(path, True, counts)
+
+
+def _salvaged(file: Path) -> Part:
+    with suppress(_Unopenable):
+        return _indexed(file)
+    counts: Counter[tuple[str, str]] = Counter()
+    with suppress(Exception):
+        for record in scan(file):
+            counts[record.topic, record.type] += 1
+    return Part(file, False, counts)
+
+
+def _records(part: Part, topic: str, warn: Warn) -> Iterator[Record]:
+    """Damage surfaces as any error of rosbags, SQLite or a codec."""
+    damaged = f"{part.path} is cut short or damaged; used the messages before the damage"
+    try:
+        if not part.indexed:
+            warn(damaged)
+            yield from (record for record in scan(part.path) if record.topic == topic)
+            return
+        with _reader(part.path) as reader:
+            if connections := [c for c in reader.connections if c.topic == topic]:
+                for connection, recorded, data in reader.messages(connections):
+                    yield Record(topic, connection.msgtype, recorded, data)
+    except Exception:
+        warn(damaged)
 
 
 @contextmanager
@@ -136,19 +180,14 @@ def _reader(path: Path) -> Iterator[Any]:
         reader.open()
     except PermissionError as error:
         raise Ec3rError(f"{path} may not be read") from error
-    except Exception as error:  # Damage surfaces as any error of rosbags, SQLite or a codec.
-        files = list_files(path, tuple(_REPAIRS)) if path.is_dir() else [path]
-        repair = _REPAIRS[files[0].suffix.lower()] if files else "ros2 bag reindex"
-        raise Ec3rError(
-            f"{path} cannot be read as a ROS bag ({str(error).rstrip('.'):.200}); if it is cut"
-            f" short, {repair} can rescue it"
-        ) from error
+    except Exception as error:
+        raise _Unopenable(f"{path} is not a ROS bag, or is too damaged: {error!s:.200}") from error
     with closing(reader):
         yield reader
 
 
 def _is_ros1(path: Path) -> bool:
-    return path.suffix.lower() == ".bag" and not path.is_dir()
+    return path.name.lower().endswith(_ROS1) and not path.is_dir()
 
 
 def _deserialiser(path: Path) -> Callable[[bytes, str], Any]:
@@ -158,13 +197,6 @@ def _deserialiser(path: Path) -> Callable[[bytes, str], Any]:
     if _is_ros1(path):
         return get_typestore(Stores.ROS1_NOETIC).deserialize_ros1
     return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
-
-
-def _until_damage(records: Iterator[Any], path: Path, warn: Warn) -> Iterator[Any]:
-    try:
-        yield from records
-    except Exception:
-        warn(f"{path} is cut short or damaged; used the messages before the damage")
 
 
 def _in_order(

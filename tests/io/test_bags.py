@@ -47,12 +47,18 @@ class Recorder:
         self.add(topic, 1, "CameraInfo", 96, 144, *lens, k, np.eye(3).ravel(), p, 2, 2, roi)
         return self
 
-    def write(self):
+    def write(self, compression=None):
         options, serialise = {}, self.store.serialize_ros1
         if not self.ros1:
             plugin = self.module.StoragePlugin["MCAP" if self.kind == "mcap" else "SQLITE3"]
             options, serialise = {"version": 9, "storage_plugin": plugin}, self.store.serialize_cdr
-        with self.module.Writer(self.path, **options) as writer:
+        writer = self.module.Writer(self.path, **options)
+        if compression and self.ros1:
+            writer.set_compression(writer.CompressionFormat[compression])
+        elif compression:
+            mode, codec = self.module.CompressionMode, self.module.CompressionFormat
+            writer.set_compression(mode.STORAGE, codec[compression])
+        with writer:
             types = {topic: message.__msgtype__ for topic, message in self.messages}
             links = {t: writer.add_connection(t, types[t], typestore=self.store) for t in types}
             for i, (topic, message) in enumerate(self.messages):
@@ -78,7 +84,7 @@ def mosaic(order):
 
 
 @pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
-def test_each_kind_of_bag_whole_and_cut_short(need, tmp_path, kind):
+def test_each_kind_of_bag(need, tmp_path, kind):
     bag = Recorder(need, tmp_path, kind).images([1.5, 2.25, 3]).info("/cam/camera_info", 100)
     for path in (bag.write(), bag.file()):
         sequence = open_sequence(path, calibration="dataset")
@@ -86,9 +92,27 @@ def test_each_kind_of_bag_whole_and_cut_short(need, tmp_path, kind):
         first = next(iter(sequence))
         assert np.array_equal(first.image, RGB) and not sequence.warnings
         assert first.calibration == Calibration(64, 48, 50, 50, 31.5, 23.5, (-0.1, 0, 0, 0, 0))
-    bag.file().write_bytes(bag.file().read_bytes()[:20000])
-    with pytest.raises(Ec3rError, match=r"if it is cut short, .*(reindex|recover)"):
+    bag.file().write_bytes(bag.file().read_bytes()[:60])
+    with pytest.raises(Ec3rError, match="is not a ROS bag, or is too damaged"):
         open_sequence(bag.path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "compression"),
+    [("bag", None), ("bag", "LZ4"), ("db3", None), ("mcap", None), ("mcap", "ZSTD")],
+)
+def test_a_bag_that_is_cut_short_gives_what_is_left(need, tmp_path, kind, compression):
+    noise = np.random.default_rng(0).integers(255, size=RGB.shape, dtype=np.uint8)
+    bag = Recorder(need, tmp_path, kind).images(range(1, 21), noise)
+    bag.write(compression)
+    whole = bag.file().read_bytes()
+    bag.file().write_bytes(whole[: -100 if compression else len(whole) * 2 // 3])
+    sequence = open_sequence(bag.path)
+    assert times(sequence) == list(range(1, sequence.count + 1))
+    assert sequence.count == 20 if compression else 10 < sequence.count < 15
+    assert all(np.array_equal(capture.image, noise) for capture in sequence)
+    (warning,) = sequence.warnings
+    assert "cut short" in warning
 
 
 def test_encodings(bag):

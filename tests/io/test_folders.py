@@ -23,7 +23,8 @@ def test_a_folder_is_read_in_natural_order_without_strays(tmp_path):
     folder = tmp_path / "mes vidéos"
     for name, value in (("frame 10.png", 3), ("Frame 2.PNG", 2), ("frame 1.bmp", 1), (".x.png", 9)):
         save(folder / name, value)
-    (folder / "notes.txt").write_text("hello")
+    for stray in ("notes.txt", "source.mcap"):
+        (folder / stray).write_text("hello")
     sequence = open_sequence(folder, fps=10)
     assert (sequence.kind, sequence.count) == ("folder", 3)
     assert contents(sequence) == contents(sequence) == [(0, 1), (0.1, 2), (0.2, 3)]
