@@ -16,16 +16,20 @@ if TYPE_CHECKING:
     from ec3r_jax.settings import Settings as Settings
     from ec3r_jax.slam.frontend import follow as follow
     from ec3r_jax.slam.pipeline import run as run
+    from ec3r_jax.slam.records import Calibration as Calibration
     from ec3r_jax.slam.records import Capture as Capture
     from ec3r_jax.slam.state import initial_state as initial_state
     from ec3r_jax.slam.state import loop_update as loop_update
     from ec3r_jax.slam.state import map_update as map_update
     from ec3r_jax.slam.state import step as step
     from ec3r_jax.slam.tracking import Status as Status
+    from ec3r_jax.solvers.factors import Factor as Factor
 
 _HOMES = {
+    "Calibration": "slam.records",
     "Capture": "slam.records",
     "Ec3rError": "errors",
+    "Factor": "solvers.factors",
     "Frame": "features.base",
     "Params": "settings",
     "Settings": "settings",

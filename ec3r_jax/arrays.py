@@ -10,7 +10,7 @@ AnyArray: TypeAlias = Any
 """A NumPy array on the host or a JAX array, as in records that both sides build and read."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lazy:
     """An array that `numpy.asarray` fetches each time, so that it holds no memory."""
 
@@ -19,6 +19,10 @@ class Lazy:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.fetch(), dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle is the array itself, and outlives the file."""
+        return np.asarray, (self.fetch(),)
 
 
 Bulk: TypeAlias = np.ndarray | Lazy
@@ -34,3 +38,8 @@ def joined(parts: Sequence[Bulk]) -> np.ndarray:
     for part, end in zip(parts, ends, strict=True):
         whole[end - part.shape[0] : end] = part
     return whole
+
+
+def capacity(count: int, least: int) -> int:
+    """The smallest `least` times a power of two that holds `count`."""
+    return least << max(0, (max(count, 1) - 1) // least).bit_length()

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ec3r_jax.cli.run import DEFAULTS, Flags, run_and_write
+from ec3r_jax.cli.run import DEFAULTS, Flags
 from ec3r_jax.errors import Ec3rError
 
 FOCAL, WIDTH, HEIGHT = 360.0, 512, 384
@@ -21,7 +21,7 @@ def demo(
     """
     import numpy as np
 
-    from ec3r_jax import io
+    from ec3r_jax.cli.running import Destination, run_and_write
     from ec3r_jax.evaluation import room
     from ec3r_jax.evaluation.report import score
     from ec3r_jax.io.trajectory import Trajectory
@@ -29,7 +29,6 @@ def demo(
 
     if frames < MIN_FRAMES:
         raise Ec3rError(f"the walk needs at least {MIN_FRAMES} frames, not {frames}")
-    io.check_writable(out, overwrite)
     truth = Trajectory(np.arange(frames) / 30, room.loop_path(frames))
 
     def capture(time: float, pose: np.ndarray) -> Capture:
@@ -37,7 +36,9 @@ def demo(
         return Capture(time, image, depth if settings.reconstructor == "depth" else None)
 
     captures = map(capture, truth.times, truth.world_from_camera)
-    result = run_and_write(captures, frames, settings, out, overwrite, {"demo_frames": frames})
+    result = run_and_write(
+        captures, frames, settings, Destination(out, overwrite), {"demo_frames": frames}
+    )
     length = np.linalg.norm(np.diff(truth.world_from_camera[:, :3, 3], axis=0), axis=1).sum()
     print(
         f"trajectory error: {1000 * score(result, truth).figures['ate']:.1f} mm over {length:.1f} m"

@@ -17,6 +17,7 @@ from ec3r_jax.slam.tracking import SparseMap
 from ec3r_jax.solvers.bundle import differentiable_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose_graph import Edges, differentiable_optimise
+from ec3r_jax.solvers.reprojection import camera_of
 
 
 class Keyframes(NamedTuple):
@@ -31,6 +32,8 @@ def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: E
     assert record.adjustment is not None
     problem, start, tile, column = record.adjustment
     problem = problem._replace(kernel_scale=params.refinement_pixels * jnp.ones_like(record.height))
+    if inputs.factors is not None:
+        problem = problem._replace(factors=inputs.factors)
     if inputs.camera is not None:
         focal, centre, radial = inputs.camera
         mean = problem.lens_mean.at[:5].set(jnp.hstack([jnp.log(focal), radial, centre]))
@@ -45,7 +48,7 @@ def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: E
     z = jax.vmap(rigid.transform)(poses, point, rho)[..., 2]
     measured = (record.points.confidence > 1) & (rho > 0) & (z > 0)
     depth = jnp.where(measured, z / jnp.where(measured, rho, 1), record.points.depth)
-    camera = Camera(jnp.exp(found.lens[0]), found.lens[3:5], found.lens[1:3])
+    camera = camera_of(found.lens)
     cameras = jax.tree.map(lambda x: jnp.repeat(x[None], len(tile), 0), camera)
     points = record.points._replace(camera=cameras, depth=depth)
     return Keyframes(rigid.inverse(poses), points, camera, found.lens[5])

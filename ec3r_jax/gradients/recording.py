@@ -3,7 +3,7 @@
 Every axis is padded to a capacity that doubles, so similar runs share a compiled replay.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ec3r_jax.arrays import AnyArray
+from ec3r_jax.arrays import AnyArray, capacity
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.geometry.camera import Camera
@@ -19,15 +19,17 @@ from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.finishing import Segment
 from ec3r_jax.slam.keyframes import Keyframe, row_of, stacked
-from ec3r_jax.slam.pipeline import Run, execute
+from ec3r_jax.slam.parts import FactorSource, build_parts
+from ec3r_jax.slam.pipeline import Run, execute, resolve
 from ec3r_jax.slam.reconstructors.base import Reconstructor
 from ec3r_jax.slam.records import Capture, Result
 from ec3r_jax.slam.refinement import Refined
 from ec3r_jax.slam.registration import Frames
 from ec3r_jax.slam.reposing import Reposed
-from ec3r_jax.slam.submaps import MAX_MEMBERS
+from ec3r_jax.slam.submaps import MAX_MEMBERS, Log
 from ec3r_jax.slam.tracking import SparseMap
 from ec3r_jax.solvers import banded, bundle, tiling
+from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem
 
@@ -45,6 +47,8 @@ class Inputs(NamedTuple):
     """The reconstructor's output, on the axes (submap, keyframe). None in a refined run."""
     edge_weights: Float[AnyArray, " e"] | None = None
     """Factors on the information of the graph's edges. None in a refined run."""
+    factors: tuple[Factor, ...] | None = None
+    """The run's factors, with their rows padded. None in a run without them."""
 
 
 class Held(NamedTuple):
@@ -124,21 +128,25 @@ def record(
     *,
     features: Features | None = None,
     reconstructor: Reconstructor | None = None,
+    factors: Sequence[FactorSource] = (),
 ) -> Recording:
     """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs."""
-    run = execute(captures, replace(settings or Settings(), dense=False), features, reconstructor)
-    segment, params, log = run.finished.segments[0], run.mapper.params, run.mapper.submaps.log
+    settings, log = resolve(replace(settings or Settings(), dense=False)), Log([], [], [])
+    parts = build_parts(settings, features, reconstructor, factors)
+    run = execute(captures, settings, parts, log=log)
+    segment, params = run.finished.segments[0], run.mapper.params
     keyframes = list(segment.keyframes.values())
-    room = tiling.capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
+    room = capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
     points = _padded([k.points for k in keyframes], room)
     points.track[len(keyframes) :] = -1
     frames, scores = _frames(run, segment)
     inputs, graph, adjustment = Inputs(scores), None, None
     if segment.refined:
         adjustment = _adjustment(params, segment.refined, room)
-    elif log.nodes:
-        graph = _graph(run, [run.mapper.store[i] for i in segment.keyframes], room)
-        submaps = _padded(log.decoded, tiling.capacity(len(log.decoded), 8))
+        inputs = inputs._replace(factors=adjustment.problem.factors or None)
+    elif log.decoded:
+        graph = _graph(run, log, [run.mapper.store[i] for i in segment.keyframes], room)
+        submaps = _padded(log.decoded, capacity(len(log.decoded), 8))
         inputs = Inputs(scores, None, submaps, np.ones(len(graph.kind)))
     else:
         raise Ec3rError("the run registered no submap, so there is nothing to replay")
@@ -169,8 +177,8 @@ def _frames(run: Run, segment: Segment) -> tuple[FrameRecord, np.ndarray]:
         velocity, posed = run.finished.velocity[index], index in segment.frames
         return FrameRecord(frame.pixels, frame.track, velocity, posed, row[keyframe], witness, pose)
 
-    history = run.history.frames
-    room = tiling.capacity(len(history), 64)
+    history = list(run.history.frames())
+    room = capacity(len(history), 64)
     frames = _padded([one(*item) for item in enumerate(history)], room)
     frames.posed[len(history) :] = False
     return frames, _padded([frame.score for frame in history], room)
@@ -181,18 +189,18 @@ def _held(keyframe: Keyframe) -> Held:
     return Held(frames, keyframe.node, keyframe.pose_source, keyframe.points_source)
 
 
-def _graph(run: Run, keyframes: list[Keyframe], room: int) -> GraphRecord:
-    log, graph = run.mapper.submaps.log, run.state.graph
-    edges = [(MAX_MEMBERS * entry, 1, np.zeros(3)) for entry in range(len(log.nodes))]
+def _graph(run: Run, log: Log, keyframes: list[Keyframe], room: int) -> GraphRecord:
+    graph = run.state.graph
+    edges = [(MAX_MEMBERS * entry, 1, np.zeros(3)) for entry in range(len(log.decoded))]
     for source, link, similarity in log.loops:
         edges.append(
             (source, 2, np.array([link.inlier_ratio, len(link.slots), min(similarity, 9)]))
         )
-    source, kind, evidence = _padded(edges, tiling.capacity(len(edges), 16))
+    source, kind, evidence = _padded(edges, capacity(len(edges), 16))
     kind[len(edges) :] = 0
     entry, row = np.divmod(source, MAX_MEMBERS)
     shared = stacked([_held(log.members[e][r]) for e, r in zip(entry, row, strict=True)])
-    nodes = np.arange(tiling.capacity(int(graph.node_count), 16))
+    nodes = np.arange(capacity(int(graph.node_count), 16))
     return GraphRecord(
         Sim3(np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[nodes]),
         np.repeat((np.asarray(graph.segment)[nodes] != nodes)[:, None], 7, 1),
@@ -200,7 +208,7 @@ def _graph(run: Run, keyframes: list[Keyframe], room: int) -> GraphRecord:
         _padded([_held(keyframe) for keyframe in keyframes], room),
         shared,
         source,
-        np.array(log.nodes)[entry],
+        np.array(run.mapper.submaps.nodes)[entry],
         kind,
         evidence,
     )
@@ -213,5 +221,5 @@ def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord
     )
     start = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
     estimate = bundle.bundle_adjust(problem, start, SETTLE).estimate
-    landmark = _padded(list(refined.landmark), room)
+    landmark = _padded([keyframe.landmark for keyframe in refined.keyframes], room)
     return AdjustmentRecord(problem, estimate, tile[landmark], column[landmark])

@@ -24,14 +24,15 @@ def gather_hints(
     The older side is placed by the link, not by the graph, which may have drifted. The tracks that
     a link matches get one number.
     """
-    world_from_camera = store.world_from_camera(graph)
+    sides = [store.around(link.earlier, 1, 1) for link in links]
+    involved = [*chain, *(i for side in sides for i in side)]
+    world_from_camera = dict(zip(involved, store.world_from_camera(graph, involved), strict=True))
     local_from_world = np.linalg.inv(world_from_camera[chain[-1]])
     placed = {i: local_from_world @ world_from_camera[i] for i in reversed(chain)}
     renamed: dict[int, int] = {}
-    for link in links:
+    for link, side in zip(links, sides, strict=True):
         local_from_earlier = placed[link.keyframe] @ link.keyframe_from_earlier
         local_from_world = local_from_earlier @ np.linalg.inv(world_from_camera[link.earlier])
-        side = store.around(link.earlier, 1, 1)
         placed = {i: local_from_world @ world_from_camera[i] for i in side} | placed
         old = store[link.earlier].points.track[link.earlier_slots]
         new = store[link.keyframe].points.track[link.slots]

@@ -30,20 +30,30 @@ def coverage(keyframe: Keyframe, other_from_keyframe: Float[np.ndarray, "n 4 4"]
     return np.mean(inside & alike & (ranges[1] < 1.6 * ranges[0]), 1)
 
 
+def _within_reach(keyframe: Keyframe, other_from_keyframe: np.ndarray) -> np.ndarray:
+    """Rules out the cameras that are too far off to see any point from a like angle and range."""
+    farthest = np.linalg.norm(keyframe.known_points(), axis=1).max(initial=0)
+    unit, shift = np.linalg.norm(other_from_keyframe[:, :3, [0, 3]], axis=1).T
+    return shift < 1.1 * farthest * unit
+
+
 def local_candidates(params: Params, store: Store, graph: Graph, count: int = 2) -> list[int]:
     """The mapped keyframes of the newest one's segment that best cover its sparse map."""
     newest, segments = len(store) - 1, store.segments(graph)
     older = [i for i in range(newest - RECENT) if store[i].role == "mapped"]
     older = [i for i in older if segments[i] == segments[newest]]
-    poses = store.world_from_camera(graph)
-    share = coverage(store[newest], np.linalg.inv(poses[older]) @ poses[newest])
+    poses = store.world_from_camera(graph, [*older, newest])
+    others = np.linalg.inv(poses[:-1]) @ poses[-1]
+    near = _within_reach(store[newest], others)
+    share = np.zeros(len(older))
+    share[near] = coverage(store[newest], others[near])
     best = np.argsort(-share, kind="stable")[:count]
     return [older[i] for i in best if share[i] >= params.loop_coverage]
 
 
 def is_foreseen(store: Store, graph: Graph, link: Link) -> bool:
     """Whether the graph already puts the old keyframe's points about where the link does."""
-    poses, points = store.world_from_camera(graph), store[link.earlier].known_points()
-    predicted = np.linalg.inv(poses[link.keyframe]) @ poses[link.earlier]
+    new, old = store.world_from_camera(graph, [link.keyframe, link.earlier])
+    predicted, points = np.linalg.inv(new) @ old, store[link.earlier].known_points()
     a, b = (points @ m[:3, :3].T + m[:3, 3] for m in (predicted, link.keyframe_from_earlier))
     return np.sum(np.linalg.norm(a - b, axis=1) < MAX_DRIFT * b[:, 2]) > len(points) / 2

@@ -184,9 +184,9 @@ class Mapper:
         return self.submaps.decode(state, buffer.members(), chain, links, lasting)
 
     def _best_link(self, state: State, pairs: list[tuple[int, int]]) -> Link | None:
-        model, key = self.settings.verification or "pose", state.tracker.key
+        homography, key = self.settings.verification == "homography", state.tracker.key
         links = (
-            verify(self.params, key, self.store, *pair, model) for pair in dict.fromkeys(pairs)
+            verify(self.params, key, self.store, *pair, homography) for pair in dict.fromkeys(pairs)
         )
         return max(filter(None, links), key=lambda link: len(link.slots), default=None)
 
@@ -196,13 +196,17 @@ class Mapper:
         points = jax.device_get(state.tracker.reference)
         with self.stopwatch("description"):
             descriptors = self.parts.features.describe(capture.image, points.pixels)
-        keyframe = Keyframe(frame, stretch, capture.image, points, descriptors, node, pose)
+        image, descriptors, mask = self.store.shelf.keep_all(
+            (capture.image, descriptors, capture.mask)
+        )
+        keyframe = Keyframe(frame, stretch, image, points, descriptors, node, pose, mask=mask)
         self.store.keyframes.append(keyframe)
         return len(self.store) - 1
 
     def _encode(self, index: int, capture: Capture) -> None:
         with self.stopwatch("encoding"):
-            self.store.update(index, embedding=self.parts.reconstructor.encode(capture))
+            embedding = self.parts.reconstructor.encode(capture)
+            self.store.update(index, embedding=self.store.shelf.keep_all(embedding))
             self.store.update(index, place=self.parts.place(self.store[index]))
 
     def _record(self, kind: LoopKind, link: Link) -> None:

@@ -1,6 +1,6 @@
 """The swappable parts of the pipeline, and how settings choose them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,11 @@ from ec3r_jax.slam.keyframes import Keyframe
 from ec3r_jax.slam.reconstructors.base import Reconstructor
 from ec3r_jax.slam.reconstructors.depth import SensorDepth
 from ec3r_jax.slam.reconstructors.geometric import Geometric
+from ec3r_jax.slam.records import View
+from ec3r_jax.solvers.factors import Factor
+
+FactorSource = Callable[[Sequence[View]], Factor | None]
+"""Builds a factor on one segment's views, which are as the pose graph left them."""
 
 
 @dataclass(frozen=True)
@@ -23,10 +28,14 @@ class Parts:
     reconstructor: Reconstructor
     place: Callable[[Keyframe], np.ndarray]
     """The unit vector by which an encoded keyframe's place is recognised."""
+    factors: tuple[FactorSource, ...] = ()
 
 
 def build_parts(
-    settings: Settings, features: Features | None, reconstructor: Reconstructor | None
+    settings: Settings,
+    features: Features | None = None,
+    reconstructor: Reconstructor | None = None,
+    factors: Sequence[FactorSource] = (),
 ) -> Parts:
     """Loads what resolved `settings` name, except for the parts that the caller brings."""
     if settings.embedding == "encoder" and settings.reconstructor in ("geometric", "depth"):
@@ -34,8 +43,12 @@ def build_parts(
             f"the {settings.reconstructor} reconstructor has no encoder to recognise places with;"
             " choose the embedding classic or dinov2"
         )
+    if factors and not settings.refine:
+        raise Ec3rError("factors act in the final bundle adjustment, which refine=False leaves out")
     features = features or _features(settings)
-    return Parts(features, reconstructor or _reconstructor(settings), _place(settings))
+    return Parts(
+        features, reconstructor or _reconstructor(settings), _place(settings), tuple(factors)
+    )
 
 
 # The networks are imported on demand: Flax and Orbax take seconds to load.
@@ -65,10 +78,12 @@ def _place(settings: Settings) -> Callable[[Keyframe], np.ndarray]:
         from ec3r_jax.networks import dinov2, weights
 
         model = weights.load("dinov2-small")
-        return lambda keyframe: np.asarray(dinov2.place_vector(model, keyframe.image))
+        return lambda keyframe: np.asarray(dinov2.place_vector(model, np.asarray(keyframe.image)))
     if settings.embedding == "encoder":
         return lambda keyframe: _pooled(keyframe.embedding)
-    return lambda keyframe: hashed_place(keyframe.descriptors[keyframe.points.track >= 0])
+    return lambda keyframe: hashed_place(
+        np.asarray(keyframe.descriptors)[keyframe.points.track >= 0]
+    )
 
 
 def _pooled(embedding: Any) -> np.ndarray:

@@ -1,8 +1,9 @@
 """The shell: it feeds frames to `step` and keyframes to the mapper."""
 
 import itertools
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,18 +11,23 @@ from threadpoolctl import threadpool_limits
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features
+from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam.finishing import Finished, finish, to_result
+from ec3r_jax.slam import localisation
+from ec3r_jax.slam.finishing import Finished, finish
 from ec3r_jax.slam.frontend import Observed, observe
+from ec3r_jax.slam.history import History, packed
 from ec3r_jax.slam.keyframes import Store
 from ec3r_jax.slam.mapping import Mapper
-from ec3r_jax.slam.parts import build_parts
+from ec3r_jax.slam.parts import FactorSource, Parts, build_parts
 from ec3r_jax.slam.reconstructors.base import Reconstructor
 from ec3r_jax.slam.records import Capture, Result
-from ec3r_jax.slam.reposing import History
+from ec3r_jax.slam.results import to_result
+from ec3r_jax.slam.shelf import Shelf
+from ec3r_jax.slam.snapshot import Snapshot, restore_mapper, take_snapshot
 from ec3r_jax.slam.state import State, initial_state, step
 from ec3r_jax.slam.stopwatch import Stopwatch
-from ec3r_jax.slam.submaps import CameraEstimate, Submaps
+from ec3r_jax.slam.submaps import CameraEstimate, Log, Submaps
 from ec3r_jax.slam.tracking import Status
 
 
@@ -40,45 +46,90 @@ class Run(NamedTuple):
     finished: Finished
 
 
+class Keeper(Protocol):
+    """Stores a run as it goes."""
+
+    shelf: Shelf
+    restored: Snapshot | None
+    """Where to go on from. The captures then begin with the first that it has not seen."""
+
+    def offer(self, snapshot: Callable[[], Snapshot], is_last: bool) -> None:
+        """Called before each frame but the first."""
+
+
 def run(
     captures: Iterable[Capture],
     settings: Settings | None = None,
     *,
     features: Features | None = None,
     reconstructor: Reconstructor | None = None,
+    factors: Sequence[FactorSource] = (),
+    within: Result | None = None,
+    extend: bool = False,
 ) -> Result:
     """Poses, intrinsics and a dense map from a sequence of images.
 
-    `features` and `reconstructor` take the place of those that `settings` name.
+    `features` and `reconstructor` take the place of those that `settings` name. Each of `factors`
+    builds a `Factor` on a segment's views. The result is in the frame of the earlier map `within`,
+    and with `extend` it holds that map as well.
     """
-    return execute(captures, settings, features, reconstructor).result
+    settings = resolve(settings or Settings())
+    parts = build_parts(settings, features, reconstructor, factors)
+    return execute(captures, settings, parts, within, extend).result
 
 
 # NumPy's matrices are small here, and its idle threads would spin on the cores that JAX needs.
 @threadpool_limits.wrap(limits=1, user_api="blas")
 def execute(
     captures: Iterable[Capture],
-    settings: Settings | None,
-    features: Features | None,
-    reconstructor: Reconstructor | None,
+    settings: Settings,
+    parts: Parts,
+    within: Result | None = None,
+    extend: bool = False,
+    keeper: Keeper | None = None,
+    log: Log | None = None,
 ) -> Run:
-    settings, stopwatch = resolve(settings or Settings()), Stopwatch()
-    params = Params(**{name: float(value) for name, value in settings.thresholds.items()})
-    parts = build_parts(settings, features, reconstructor)
-    stream = observe(captures, parts.features, stopwatch)
+    """As `run`, for settings that are resolved."""
+    atlas = localisation.atlas_of(within, extend, parts.features)
+    stopwatch, restored = Stopwatch(), keeper.restored if keeper else None
+    following = restored.following if restored else None
+    stream = observe(captures, parts.features, stopwatch, following)
     first = next(stream, None)
-    if first is None or first.is_last:
+    if first is None or (first.is_last and not restored):
         raise Ec3rError("a run needs at least two images")
-    state = initial_state(*first.original_size, settings.seed, len(first.frame.track))
-    estimate = CameraEstimate(jax.device_get(state.tracker.reference.camera))
-    submaps = Submaps(params, parts.reconstructor, Store(), estimate, stopwatch)
+    state, estimate = _start(first, settings.seed)
+    params = Params(**{name: float(value) for name, value in settings.thresholds.items()})
+    store = Store(keeper.shelf if keeper else Shelf())
+    submaps = Submaps(params, parts.reconstructor, store, estimate, stopwatch, log=log)
     mapper, history = Mapper(settings, parts, submaps), History()
+    if restored:
+        state, history = restored.state, restored.history
+        restore_mapper(mapper, restored)
+
+    def snapshot() -> Snapshot:
+        assert following is not None
+        return take_snapshot(state, mapper, history, following)
+
     for observed in itertools.chain([first], stream):
-        state = _advance(state, mapper, history, observed)
+        if keeper and following:
+            keeper.offer(snapshot, observed.is_last)
+        state, following = _advance(state, mapper, history, observed), observed.following
     state = mapper.flush(state)
-    finished = finish(mapper, state.graph, history)
-    result = to_result(mapper, state.graph, finished, history.times, first.original_size)
-    return Run(result, state, mapper, history, finished)
+    finished = finish(mapper, state.graph, history, atlas)
+    result = to_result(mapper, state.graph, finished, history.times, first)
+    if within:
+        result = localisation.concluded(result, finished.is_localised(), within if extend else None)
+    return Run(replace(result, seconds=dict(stopwatch.seconds)), state, mapper, history, finished)
+
+
+def _start(first: Observed, seed: int) -> tuple[State, CameraEstimate]:
+    state = initial_state(*first.original_size, seed, len(first.frame.track))
+    reference, known = state.tracker.reference, first.capture.calibration
+    if known is None:
+        return state, CameraEstimate(jax.device_get(reference.camera))
+    camera = Camera.on_host(known.fx, [known.cx, known.cy], [0, 0])
+    tracker = state.tracker._replace(reference=reference._replace(camera=jax.device_put(camera)))
+    return state._replace(tracker=tracker), CameraEstimate(camera, 0.0)
 
 
 def _advance(state: State, mapper: Mapper, history: History, observed: Observed) -> State:
@@ -94,8 +145,8 @@ def _advance(state: State, mapper: Mapper, history: History, observed: Observed)
         state = mapper.add_keyframe(state, index, capture, pose)
     elif status == Status.RESTARTED:
         state = mapper.restart(state, index, capture)
-    history.times.append(capture.time)
-    history.frames.append(frame)
+    history.times.append(float(capture.time))
+    history.points.append(mapper.store.shelf.keep(packed(frame)))
     history.reference.append(-1 if status == Status.LOST else len(mapper.store) - 1)
     history.camera_from_reference.append(pose)
     return state

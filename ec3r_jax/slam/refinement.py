@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
@@ -13,7 +13,9 @@ from ec3r_jax.slam.keyframes import Keyframe, Link, stacked
 from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_depths
 from ec3r_jax.slam.reobservation import reobserve
 from ec3r_jax.slam.tracking import KNOWN
+from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.solvers.placement import place
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Landmarks, Lens, Observations, Scene, adjust
 
 PIECE = 10
@@ -22,9 +24,14 @@ OVERLAP = 4
 LINK_REACH = 3
 
 
-def lens_prior(camera: Camera, size: tuple[int, int]) -> Lens:
-    """Wide in focal length and distortion, with the axis near the middle of the image."""
+def lens_prior(camera: Camera, size: tuple[int, ...], known: bool) -> Lens:
+    """Wide in focal length and distortion, with the axis near the middle of the image.
+
+    Of a known camera, only the shutter is open.
+    """
     sigma = np.array([0.3, 0.2, 0.1, 0.01 * max(size), 0.01 * max(size), 0.5]) / OVERCONFIDENCE
+    if known:
+        return Lens.around(camera, sigma * (np.arange(6) == 5))
     return Lens.around(Camera.centred(float(camera.focal), *size), sigma)
 
 
@@ -35,8 +42,6 @@ class Refined(NamedTuple):
     scene: Scene
     observations: Observations
     prior: Lens
-    landmark: Int[np.ndarray, "n k"]
-    """Of each keypoint, or -1."""
 
 
 def refine(
@@ -46,6 +51,7 @@ def refine(
     velocity: Float[np.ndarray, "n 3 2"],
     start: Lens,
     prior: Lens,
+    factors: tuple[Factor, ...] = (),
 ) -> Refined | None:
     """Adjusts tracks and loop matches, measures all landmarks afresh, and adjusts again.
 
@@ -70,12 +76,13 @@ def refine(
         return None
     matches = [triangulated(*_link_tracks(points.track, link))[:2] for link in links]
     landmarks, seen = _joined(own, tracked, matches)
-    scene = Scene(np.linalg.inv(poses), start, landmarks)
+    scene = place(Scene(np.linalg.inv(poses), start, landmarks, factors))
+    sigma = scene.landmarks.sigma[: len(own.group)]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
     scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3)).scene
 
     scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
-    scene = _reanchored(scene, own.sigma)
+    scene = place(_reanchored(scene, sigma))
     seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
     final, _, error = adjust(scene, seen, prior, params.refinement_pixels, Effort(20, 1e-4))
 
@@ -86,9 +93,9 @@ def refine(
     landmark = np.full(points.track.shape, -1)
     confidence.flat[cell], landmark.flat[cell] = trust * sound, tracked.landmark
     world_from_camera = np.linalg.inv(final.camera_from_world.astype(np.float64))
-    moved = zip(keyframes, world_from_camera, depth, confidence, strict=True)
+    moved = zip(keyframes, world_from_camera, depth, confidence, landmark, strict=True)
     keyframes = [_updated(final.lens.camera(), *fields) for fields in moved]
-    return Refined(keyframes, scene, final, seen, prior, landmark)
+    return Refined(keyframes, scene, final, seen, prior)
 
 
 def _joined(
@@ -141,12 +148,19 @@ def _reanchored(scene: Scene, sigma: np.ndarray) -> Scene:
 
 
 def _updated(
-    camera: Camera, keyframe: Keyframe, pose: np.ndarray, depth: np.ndarray, confidence: np.ndarray
+    camera: Camera,
+    keyframe: Keyframe,
+    pose: np.ndarray,
+    depth: np.ndarray,
+    confidence: np.ndarray,
+    landmark: np.ndarray,
 ) -> Keyframe:
     """A depth map follows its keypoints in scale, which keeps surfaces from doubling."""
-    old, dense = keyframe.points, keyframe.depth
+    old, unit = keyframe.points, keyframe.depth_unit
     both = np.minimum(old.confidence, confidence) >= KNOWN
-    if dense is not None and both.any():
-        dense = dense * np.median(depth[both] / old.depth[both])
+    if both.any():
+        unit *= float(np.median(depth[both] / old.depth[both]))
     points = old._replace(camera=camera, depth=depth, confidence=confidence)
-    return replace(keyframe, node_from_camera=pose, points=points, depth=dense)
+    return replace(
+        keyframe, node_from_camera=pose, points=points, landmark=landmark, depth_unit=unit
+    )

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ec3r_jax.arrays import Bulk
 from ec3r_jax.features import patches
-from ec3r_jax.features.base import Image
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.landmarks import first_rows
 from ec3r_jax.solvers.tiling import TILE_CAMERAS, Landmarks, Observations, Scene
@@ -25,9 +25,9 @@ TRACK_WEIGHT = 0.15
 """Of a tracked position whose patch could not be aligned."""
 
 
-def reobserve(scene: Scene, images: list[Image], tracked: Observations) -> Observations:
+def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observations:
     """New observations for the landmarks of `scene`, whose `group` is their anchor frame."""
-    levels = lru_cache(4 * TILE_CAMERAS)(lambda frame: patches.levels(images[frame]))
+    levels = lru_cache(4 * TILE_CAMERAS)(lambda frame: patches.levels(np.asarray(images[frame])))
     camera, size = scene.lens.camera(), np.array(images[0].shape[1::-1])
     anchors = tracked.take(first_rows(tracked))
     found = [anchors._replace(weight=np.ones(len(anchors.frame)))]

@@ -1,28 +1,16 @@
 """The final pose of each frame, measured against the final points of a keyframe near it."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.features.base import Frame
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import shutter
+from ec3r_jax.slam.history import History
 from ec3r_jax.slam.keyframes import Keyframe
 from ec3r_jax.slam.tracking import KNOWN, locate
-
-
-@dataclass
-class History:
-    """What is kept of every frame."""
-
-    times: list[float] = field(default_factory=list)
-    frames: list[Frame] = field(default_factory=list)
-    reference: list[int] = field(default_factory=list)
-    """The keyframe that it was tracked against or has become; -1 if it was lost."""
-    camera_from_reference: list[np.ndarray] = field(default_factory=list)
 
 
 class Reposed(NamedTuple):
@@ -38,7 +26,7 @@ def repose(
     smear: Float[np.ndarray, "n 3 2"],
 ) -> Reposed | None:
     """Tries the keyframes before and after a frame. `smear` is image velocity times readout."""
-    frame, before = history.frames[index], history.reference[index]
+    frame, before = history.frame(index), history.reference[index]
     if keyframes[before].frame == index:
         return Reposed(before, np.eye(4))
     guess = history.camera_from_reference[index] @ np.linalg.inv(keyframes[before].node_from_camera)

@@ -1,5 +1,8 @@
 """Rolling shutter: a row that is read late shows the scene after it has moved a little further."""
 
+from collections.abc import Iterable
+from itertools import pairwise
+
 import numpy as np
 from jaxtyping import Float
 
@@ -7,12 +10,12 @@ from ec3r_jax.arrays import AnyArray
 from ec3r_jax.features.base import Frame
 
 
-def image_velocity(frames: list[Frame], times: np.ndarray) -> Float[np.ndarray, "n 3 2"]:
+def image_velocity(frames: Iterable[Frame], times: np.ndarray) -> Float[np.ndarray, "n 3 2"]:
     """For each frame, the affine map from (x, y, 1) to motion in pixels per frame interval."""
     interval = np.median(np.diff(times)) if len(times) > 1 else 0.0
-    steps = np.full((len(frames) + 1, 3, 2), np.nan)
-    for i in range(1, len(frames)):
-        a, b, elapsed = frames[i - 1], frames[i], times[i] - times[i - 1]
+    steps = np.full((len(times) + 1, 3, 2), np.nan)
+    for i, (a, b) in enumerate(pairwise(frames), 1):
+        elapsed = times[i] - times[i - 1]
         shared = (a.track == b.track) & (a.track >= 0)
         if shared.sum() >= 12 and 0 < elapsed < 4 * interval:
             rows = np.c_[(a.pixels[shared] + b.pixels[shared]) / 2, np.ones(shared.sum())]

@@ -14,6 +14,7 @@ from ec3r_jax.slam.hints import gather_hints
 from ec3r_jax.slam.keyframes import Keyframe, Link, Store, row_of, stacked
 from ec3r_jax.slam.reconstructors.base import Reconstructor, Submap
 from ec3r_jax.slam.registration import Frames, Registration
+from ec3r_jax.slam.shelf import fetched
 from ec3r_jax.slam.state import Decoded, State, loop_update, map_update
 from ec3r_jax.slam.stopwatch import Stopwatch
 from ec3r_jax.slam.tracking import KNOWN
@@ -27,9 +28,12 @@ class CameraEstimate:
 
     camera: Camera
     focal_sigma: float = 0.3
+    """0 for a camera that is known."""
 
     def fused(self, submap: Submap) -> "CameraEstimate":
         """Weighs the submap's camera against the estimate. The estimate never becomes rigid."""
+        if not self.focal_sigma:
+            return self
         focal, centre, radial = (np.asarray(field).mean(0) for field in submap.camera)
         precision = self.focal_sigma**-2 + submap.focal_sigma**-2
         gain, old = submap.focal_sigma**-2 / precision, self.camera
@@ -53,7 +57,6 @@ class LoopEdge(NamedTuple):
 class Log(NamedTuple):
     """What went into the graph, for `replay`. A source is MAX_MEMBERS * entry + row."""
 
-    nodes: list[int]
     members: list[list[Keyframe]]
     """As they were stored when each submap was decoded."""
     decoded: list[Frames]
@@ -72,7 +75,9 @@ class Submaps:
     store: Store
     estimate: CameraEstimate
     stopwatch: Stopwatch
-    log: Log = field(default_factory=lambda: Log([], [], [], []))
+    nodes: list[int] = field(default_factory=list)
+    """Of each submap that has entered the graph."""
+    log: Log | None = None
 
     def decode(
         self, state: State, members: list[int], chain: list[int], links: list[Link], lasting: bool
@@ -82,7 +87,9 @@ class Submaps:
         with self.stopwatch("reconstruction"):
             camera, sigma = estimate.camera, estimate.focal_sigma
             hints = gather_hints(store, state.graph, members, chain, links, camera, sigma)
-            submap = self.reconstructor.decode([store[i].embedding for i in members], hints)
+            submap = self.reconstructor.decode(
+                [fetched(store[i].embedding) for i in members], hints
+            )
         with self.stopwatch("registration"):
             state = state._replace(graph=graphs.with_room(state.graph))
             node, update = int(state.graph.node_count), _decoded(store, members, submap, lasting)
@@ -94,12 +101,13 @@ class Submaps:
         if not lasting:
             self._correct_early(registered, update.decoded)
             return state, registered
-        self.log.nodes.append(node)
-        self.log.members.append([store[i] for i in members])
-        self.log.decoded.append(update.decoded)
+        self.nodes.append(node)
+        if self.log:
+            self.log.members.append([store[i] for i in members])
+            self.log.decoded.append(update.decoded)
         if any(store[i].role == "waiting" for i in members):
             self.estimate = estimate.fused(submap)
-            self._keep(registered, submap)
+            self._keep(registered, submap, update.decoded)
         return state, registered
 
     def close(
@@ -109,7 +117,7 @@ class Submaps:
         row, found = registered.members.index(link.earlier), registered.registration
         if found.inlier_share[row] < self.params.submap_agreement:
             return None
-        ends = np.array([self.store[link.earlier].node, self.log.nodes[-1]], np.int32)
+        ends = np.array([self.store[link.earlier].node, self.nodes[-1]], np.int32)
         root = np.float32(self.params.loop_weight**0.5) * found.root_information[row]
         edge = graphs.Constraint(ends, found.old_from_new[row], root)
         with self.stopwatch("pose_graph"):
@@ -117,16 +125,19 @@ class Submaps:
             state, info = loop_update(self.params, state, edge, ordering)
             if not info.accepted:
                 return None
-        self.log.loops.append(LoopEdge(self._source(row), link, similarity))
+        if self.log:
+            self.log.loops.append(LoopEdge(self._source(row), link, similarity))
         return state
 
     def forget_newest(self) -> None:
         """For a caller that goes back to the state from before the newest submap."""
-        for entries in (self.log.nodes, self.log.members, self.log.decoded):
-            entries.pop()
+        self.nodes.pop()
+        if self.log:
+            self.log.members.pop()
+            self.log.decoded.pop()
 
     def _source(self, row: int) -> int:
-        return MAX_MEMBERS * (len(self.log.nodes) - 1) + row
+        return MAX_MEMBERS * (len(self.nodes) - 1) + row
 
     def _correct_early(self, registered: Registered, frames: Frames) -> None:
         anchor = self.store[registered.members[0]]
@@ -135,17 +146,17 @@ class Submaps:
             pose = registered.registration.old_from_new[0] @ pose
             self.store.update(index, node=anchor.node, node_from_camera=pose, points=points)
 
-    def _keep(self, registered: Registered, submap: Submap) -> None:
+    def _keep(self, registered: Registered, submap: Submap, frames: Frames) -> None:
         """A waiting keyframe moves into the submap.
 
         A mapped one keeps its pose and its unit, and takes the submap's depths if they are more.
         """
         store, found = self.store, registered.registration
         for row, index in enumerate(registered.members):
-            (pose, points), source = row_of(self.log.decoded[-1], row), self._source(row)
+            (pose, points), source = row_of(frames, row), self._source(row)
             is_new, scale = store[index].role == "waiting", found.scale[row]
             if is_new:
-                node, scale = self.log.nodes[-1], np.float32(1)
+                node, scale = self.nodes[-1], np.float32(1)
                 store.update(index, node=node, node_from_camera=pose, pose_source=source)
             elif found.inlier_share[row] < self.params.submap_agreement:
                 continue
@@ -156,7 +167,8 @@ class Submaps:
             if submap.depth is not None and submap.confidence is not None:
                 depth, confidence = (np.asarray(m)[row] for m in (submap.depth, submap.confidence))
                 if store[index].depth is None and confidence.any():
-                    store.update(index, depth=scale * depth, confidence=confidence)
+                    keep = store.shelf.keep
+                    store.update(index, depth=keep(scale * depth), confidence=keep(confidence))
 
 
 def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> Decoded:

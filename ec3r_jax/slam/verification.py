@@ -1,11 +1,12 @@
 """Geometric verification of a pair of keyframes, for loops and relocalisation alike."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 
+from ec3r_jax.arrays import Bulk
 from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import coherent
 from ec3r_jax.geometry.matching import mutual_nearest
@@ -13,32 +14,32 @@ from ec3r_jax.geometry.two_view import homography_ransac
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.keyframes import Keyframe, Link, Store, scaling
 from ec3r_jax.slam.landmarks import usual_depths
-from ec3r_jax.slam.tracking import KNOWN, locate
-
-Model = Literal["pose", "homography"]
+from ec3r_jax.slam.tracking import KNOWN, SparseMap, locate
 
 _mutual_nearest: Callable[..., Any] = jit(mutual_nearest)
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
 
 def verify(
-    params: Params, key: jax.Array, store: Store, keyframe: int, earlier: int, model: Model
+    params: Params,
+    key: jax.Array,
+    store: Store | list[Keyframe],
+    keyframe: int,
+    earlier: int,
+    homography: bool,
 ) -> Link | None:
-    """The link between two keyframes, if enough of their matches fit `model`.
+    """The link between two keyframes, if enough of their matches fit a pose or a `homography`.
 
     The homography is the paper's test. It refuses true loops that have parallax.
     """
     new, old = store[keyframe], store[earlier]
-    sides = old.descriptors, old.points.track >= 0, new.descriptors, new.points.track >= 0
-    nearest, _, matched = jax.device_get(_mutual_nearest(*sides))
+    nearest, matched = match(old.descriptors, old.points, new.descriptors, new.points)
     pixels = new.points.pixels[nearest]
-    matched = matched.copy()
-    matched[matched] = coherent(old.points.pixels[matched], pixels[matched])
     if matched.sum() < params.loop_inliers:
         return None
     found = locate(params, key, old.points, pixels, matched, np.eye(4, dtype=np.float32))
     inliers = supporters = np.asarray(found.inliers)
-    if model == "homography":
+    if homography:
         camera = old.points.camera
         rays, limit = map(camera.rays, (old.points.pixels, pixels)), params.inlier_pixels
         supporters = np.asarray(
@@ -49,20 +50,30 @@ def verify(
         return None
     pose = np.asarray(found.camera_from_reference, np.float64)
     slots, earlier_slots = nearest[inliers], np.flatnonzero(inliers)
-    scale = _relative_scale(new, old, slots, earlier_slots, pose)
+    scale = relative_scale(new.points, old.points, slots, earlier_slots, pose)
     return Link(keyframe, earlier, slots, earlier_slots, scaling(scale) @ pose, float(ratio))
 
 
-def _relative_scale(
-    new: Keyframe, old: Keyframe, slots: np.ndarray, earlier_slots: np.ndarray, pose: np.ndarray
+def match(
+    descriptors: Bulk, points: SparseMap, other_descriptors: Bulk, other_points: SparseMap
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point its nearest among the others, and whether the two are a plausible match."""
+    ours, theirs = (np.asarray(d, np.float32) for d in (descriptors, other_descriptors))
+    found = _mutual_nearest(ours, points.track >= 0, theirs, other_points.track >= 0)
+    nearest, _, matched = jax.device_get(found)
+    matched = matched.copy()
+    matched[matched] = coherent(points.pixels[matched], other_points.pixels[nearest[matched]])
+    return nearest, matched
+
+
+def relative_scale(
+    new: SparseMap, old: SparseMap, slots: np.ndarray, earlier_slots: np.ndarray, pose: np.ndarray
 ) -> float:
     """The new keyframe's unit of depth over the old one's."""
-    camera, pixels, _, depth, confidence = old.points
+    camera, pixels, _, depth, confidence = old
     z = (camera.rays(pixels) * depth[:, None] @ pose[2, :3] + pose[2, 3])[earlier_slots]
-    both = (np.minimum(confidence[earlier_slots], new.points.confidence[slots]) >= KNOWN) & (z > 0)
+    both = (np.minimum(confidence[earlier_slots], new.confidence[slots]) >= KNOWN) & (z > 0)
     if both.sum() >= 8:
-        return float(np.median(new.points.depth[slots[both]] / z[both]))
-    ours, theirs = (
-        usual_depths(p.depth[None], p.confidence[None]) for p in (new.points, old.points)
-    )
+        return float(np.median(new.depth[slots[both]] / z[both]))
+    ours, theirs = (usual_depths(p.depth[None], p.confidence[None]) for p in (new, old))
     return float(ours[0] / theirs[0])

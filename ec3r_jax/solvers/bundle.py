@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.compilation import jit
-from ec3r_jax.solvers import implicit, schur
+from ec3r_jax.solvers import factors, implicit, schur
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, damped_solve, minimise
 from ec3r_jax.solvers.reprojection import (
@@ -17,6 +17,7 @@ from ec3r_jax.solvers.reprojection import (
     Estimate,
     Problem,
     Step,
+    chart,
     project,
     retract,
     tile_of,
@@ -61,11 +62,11 @@ def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> 
 
     def cost(x: Estimate, problem: Problem) -> Array:
         x, tiles = _held(problem, x), jnp.arange(len(x.direction))
-        return jax.vmap(partial(_tile_cost, problem, x))(tiles).sum() + _lens_cost(problem, x)
+        return jax.vmap(partial(_tile_cost, problem, x))(tiles).sum() + _other_cost(problem, x)
 
     def zero(x: Estimate) -> Step:
         poses = jnp.zeros((len(x.camera_from_world), 6), x.lens.dtype)
-        return Step(poses, jnp.zeros_like(x.lens), jnp.zeros_like(x.direction))
+        return Step(poses, *jax.tree.map(jnp.zeros_like, (x.lens, x.direction, x.variables)))
 
     def solver(product: Callable[[Step], Step], right: Step, x: Estimate, problem: Problem) -> Step:
         return implicit.conjugate_gradients(product, right, schur.inverse_operator(problem, x))
@@ -83,15 +84,16 @@ def _tile_cost(problem: Problem, estimate: Estimate, index: Array) -> Array:
     return data.sum() + jnp.sum(tile.prior_precision * (x.inverse_range - tile.prior_mean) ** 2)
 
 
-def _lens_cost(problem: Problem, x: Estimate) -> Array:
-    return jnp.sum(problem.lens_precision * (x.lens - problem.lens_mean) ** 2)
+def _other_cost(problem: Problem, x: Estimate) -> Array:
+    lens = jnp.sum(problem.lens_precision * (x.lens - problem.lens_mean) ** 2)
+    return lens + factors.cost(problem.factors, x.variables, chart(x))
 
 
 def _cost(problem: Problem, x: Estimate) -> Array:
     def add(index: Array, total: Array) -> Array:
         return total + _tile_cost(problem, x, index)
 
-    return jax.lax.fori_loop(0, problem.tile_count, add, _lens_cost(problem, x))
+    return jax.lax.fori_loop(0, problem.tile_count, add, _other_cost(problem, x))
 
 
 def _squared_errors(problem: Problem, estimate: Estimate) -> Float[Array, "t c p"]:

@@ -4,6 +4,7 @@ Observations come in tiles of a few cameras by a few hundred points (see `tiling
 for tiles, c for a tile's cameras and p for its points; p comes last, where it vectorises.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.geometry import rigid
-from ec3r_jax.geometry.camera import MAX_RADIUS_SQUARED
+from ec3r_jax.geometry.camera import MAX_RADIUS_SQUARED, Camera
+from ec3r_jax.solvers.factors import Chart, Factor
 from ec3r_jax.solvers.kernels import cauchy
 
 LENS = 6
@@ -42,6 +44,7 @@ class Problem(NamedTuple):
     lens_mean: Float[AnyArray, "6"]
     lens_precision: Float[AnyArray, "6"]
     kernel_scale: Float[AnyArray, ""]
+    factors: tuple[Factor, ...] = ()
 
 
 class Estimate(NamedTuple):
@@ -51,6 +54,8 @@ class Estimate(NamedTuple):
     lens: Float[AnyArray, "6"]
     direction: Float[AnyArray, "t 3 p"]
     inverse_range: Float[AnyArray, "t p"]
+    variables: tuple[AnyArray, ...] = ()
+    """Of each of the problem's factors."""
 
 
 class Step(NamedTuple):
@@ -58,6 +63,7 @@ class Step(NamedTuple):
     lens: Float[Array, "6"]
     points: Float[Array, "t 3 p"]
     """Two turns of the direction, then the inverse range."""
+    variables: tuple[Array, ...] = ()
 
 
 class Projection(NamedTuple):
@@ -74,7 +80,28 @@ def retract(estimate: Estimate, step: Step) -> Estimate:
         estimate.lens + step.lens,
         rigid.unit(turned, 1),
         estimate.inverse_range + step.points[:, 2],
+        jax.tree.map(jnp.add, estimate.variables, step.variables),
     )
+
+
+def columns(camera: Int[Array, " c"], cameras: int) -> Array:
+    """Where some cameras, and then the lens, stand in the system of all cameras and the lens."""
+    own = 6 * camera[:, None] + jnp.arange(6)[None]
+    return jnp.concatenate([own.ravel(), 6 * cameras + jnp.arange(LENS)])
+
+
+def chart(estimate: Estimate) -> Chart:
+    """How factors see that system."""
+
+    def moved(keyframes: Array, step: Array) -> tuple[Array, Camera]:
+        poses = rigid.retract(estimate.camera_from_world[keyframes], step[:-LENS].reshape(-1, 6))
+        return rigid.inverse(poses), camera_of(estimate.lens + step[-LENS:])
+
+    return Chart(partial(columns, cameras=len(estimate.camera_from_world)), moved)
+
+
+def camera_of(lens: Float[Array, "6"]) -> Camera:
+    return Camera(jnp.exp(lens[0]), lens[3:5], lens[1:3])
 
 
 def tile_of(problem: Problem, estimate: Estimate, index: Array) -> tuple[Tiles, Estimate]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.solvers import factors
 from ec3r_jax.solvers.levenberg_marquardt import damped_solve
 from ec3r_jax.solvers.reprojection import (
     LENS,
@@ -15,6 +16,8 @@ from ec3r_jax.solvers.reprojection import (
     Problem,
     Step,
     Tiles,
+    chart,
+    columns,
     jacobians,
     stored,
     tile_of,
@@ -32,7 +35,7 @@ class Eliminated(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The Gauss-Newton system of the poses and the lens alone."""
+    """The Gauss-Newton system of the factors' variables, the poses and the lens."""
 
     hessian: Float[Array, "m m"]
     gradient: Float[Array, " m"]
@@ -67,16 +70,22 @@ def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
     prior = jnp.concatenate([jnp.full(6 * cameras, 1e-3, dtype), problem.lens_precision])
     hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)
     pull = problem.lens_precision * (estimate.lens - problem.lens_mean)
-    return Reduced(hessian, free * system[:-1, -1].at[-LENS:].add(pull), free, kept)
+    gradient = free * system[:-1, -1].at[-LENS:].add(pull)
+    if problem.factors:
+        extra = problem.factors, estimate.variables, chart(estimate)
+        hessian, gradient = factors.extended(hessian, gradient, free, *extra)
+        free = jnp.pad(free, (len(gradient) - len(free), 0), constant_values=True)
+    return Reduced(hessian, gradient, free, kept)
 
 
 def back_substitute(
-    problem: Problem, points: Eliminated, cameras: Float[Array, " m"], white: Array | None = None
+    problem: Problem, points: Eliminated, reduced: Float[Array, " m"], white: Array | None = None
 ) -> Step:
-    """Completes a step of the cameras with that of the points.
+    """Completes a step of the reduced system with that of the points.
 
     `white` is L^-1 times the points' right-hand side, by default that of the negative gradient.
     """
+    variables, cameras = factors.split(reduced, tuple(f.variables for f in problem.factors))
     extended = jnp.append(cameras, 1.0 if white is None else 0.0)
 
     def solve(index: Array, steps: Array) -> Array:
@@ -87,7 +96,7 @@ def back_substitute(
         return steps.at[index].set(jnp.sum(root * left.reshape(3, 1, -1), 0))
 
     steps = jax.lax.fori_loop(0, problem.tile_count, solve, jnp.zeros_like(points.root[:, 0]))
-    return Step(cameras[:-LENS].reshape(-1, 6), cameras[-LENS:], steps)
+    return Step(cameras[:-LENS].reshape(-1, 6), cameras[-LENS:], steps, variables)
 
 
 def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], Step]:
@@ -95,14 +104,14 @@ def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], S
     damping = 10 * jnp.asarray(jnp.finfo(estimate.lens.dtype).eps)
     hessian, _, free, points = reduce(problem, estimate, damping)
     inverse = damped_solve(hessian, jnp.diag(free.astype(hessian.dtype)), damping)
-    columns = jax.vmap(_columns, (0, None))(problem.tiles.camera, len(problem.fixed))
+    at = jax.vmap(_columns, (0, None))(problem.tiles.camera, len(problem.fixed))
 
     def apply(right: Step) -> Step:
-        white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(columns), -1)
+        white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(at), -1)
         taken = jnp.hstack([_times(part, white[..., None])[..., 0] for part in points[1:]])
         cameras = jnp.concatenate([right.poses.ravel(), right.lens, jnp.zeros(1, white.dtype)])
-        cameras = _times(inverse, cameras.at[columns].add(-taken)[:-1])
-        return back_substitute(problem, points, cameras, white)
+        reduced = jnp.concatenate([*right.variables, cameras.at[at].add(-taken)[:-1]])
+        return back_substitute(problem, points, _times(inverse, reduced), white)
 
     return apply
 
@@ -146,5 +155,4 @@ def _eliminate(
 
 def _columns(camera: Int[Array, " c"], cameras: int) -> Array:
     """Where a tile's cameras, then the lens and the gradient, stand in the reduced system."""
-    own = 6 * camera[:, None] + jnp.arange(6)[None]
-    return jnp.concatenate([own.ravel(), 6 * cameras + jnp.arange(LENS + 1)])
+    return jnp.append(columns(camera, cameras), 6 * cameras + LENS)

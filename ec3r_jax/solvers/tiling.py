@@ -1,13 +1,16 @@
 """Bundle adjustment of observation lists: packs them into tiles on the host, and unpacks."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ec3r_jax.arrays import capacity
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.solvers import bundle
+from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem, Tiles
 
@@ -70,6 +73,12 @@ class Scene(NamedTuple):
     camera_from_world: Float[np.ndarray, "n 4 4"]
     lens: Lens
     landmarks: Landmarks
+    factors: tuple[Factor, ...] = ()
+    """Prepared, and holding the present values of their variables."""
+
+    def is_framed(self) -> bool:
+        """Whether a factor, and not the first camera, says where the world is."""
+        return any(factor.sets == "frame" for factor in self.factors)
 
 
 class Adjusted(NamedTuple):
@@ -78,11 +87,6 @@ class Adjusted(NamedTuple):
     cost: float
     error: Float[np.ndarray, " o"]
     """In pixels; infinite for an observation that did not fit in a tile."""
-
-
-def capacity(count: int, least: int) -> int:
-    """The smallest `least` times a power of two that holds `count`."""
-    return least << max(0, (max(count, 1) - 1) // least).bit_length()
 
 
 class Packed(NamedTuple):
@@ -95,7 +99,7 @@ class Packed(NamedTuple):
 
 
 def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scale: float) -> Packed:
-    """The problem in tiles, at capacities that double. The first camera is held still."""
+    """The problem in tiles, at capacities that double."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
     tiles = capacity(len(cameras), MIN_TILES)
@@ -127,7 +131,10 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
         inverse_range,
         by_point(landmarks.sigma**-2.0, 1),
     )
-    fixed = ~np.isin(np.arange(len(poses)), observations.frame[used]) | (np.arange(len(poses)) == 0)
+    fixed = ~np.isin(np.arange(len(poses)), observations.frame[used])
+    for factor in scene.factors:
+        fixed[factor.keyframes] = False
+    fixed[0] |= not scene.is_framed()
     problem = Problem(
         packed,
         np.int32(len(cameras)),
@@ -136,9 +143,11 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
         lens_prior.mean.astype(np.float32),
         np.where(lens_prior.sigma > 0, lens_prior.sigma, 1).astype(np.float32) ** -2,
         np.float32(kernel_scale),
+        scene.factors,
     )
     direction = by_point(landmarks.direction, 3**-0.5)
-    start = Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range)
+    variables = tuple(factor.variables for factor in scene.factors)
+    start = Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range, variables)
     return Packed(problem, start, tile, column, row)
 
 
@@ -157,7 +166,9 @@ def adjust(
         sigma=np.minimum(found.inverse_range_sigma[tile, column], landmarks.sigma),
     )
     lens = Lens(found.estimate.lens, np.minimum(np.sqrt(found.lens_variance), lens_prior.sigma))
-    scene = Scene(found.estimate.camera_from_world[:frames], lens, landmarks)
+    solved = zip(scene.factors, found.estimate.variables, strict=True)
+    factors = tuple(replace(factor, variables=variables) for factor, variables in solved)
+    scene = Scene(found.estimate.camera_from_world[:frames], lens, landmarks, factors)
     return Adjusted(scene, float(found.cost), error)
 
 

@@ -115,7 +115,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 )
 def test_flags_override_the_file_even_with_their_defaults(tmp_path, monkeypatch, flags, changes):
     used = []
-    monkeypatch.setattr("ec3r_jax.cli.run.run_and_write", lambda *args: used.append(args[2]))
+    monkeypatch.setattr("ec3r_jax.cli.running.run_and_write", lambda *args: used.append(args[2]))
     for name in ("0.png", "1.png"):
         Image.new("RGB", (64, 48)).save(tmp_path / name)
     start = ["run", str(tmp_path), "--out", str(tmp_path / "out")]

@@ -2,11 +2,12 @@ import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ec3r_jax.arrays import capacity
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import InverseDepth
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, refine_pose
-from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust, capacity
+from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust
 
 TRUE = Camera.centred(500, 640, 480)._replace(radial=np.float32([-0.1, 0]))
 PRIOR = Lens.around(Camera.centred(420, 640, 480), [0.3, 0.2, 1e-4, 1e-2, 1e-2, 1])

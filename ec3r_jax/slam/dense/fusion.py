@@ -83,7 +83,7 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
         inverse = inverses(i)
         if i in groups:
             slots, others = groups[i]
-            theirs, later = np.stack([inverses(j) for j in slots]), np.float32(slots) - i
+            theirs, later = np.stack([inverses(j) for j in slots]), np.array(slots, np.float32) - i
             inverse = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         pose = np.asarray(views[i].world_from_camera, np.float32)
         points = _lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
@@ -207,9 +207,8 @@ def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     confidence = np.asarray(DEFAULT_CONFIDENCE if view.confidence is None else view.confidence)
     known = (depth > 0) & np.isfinite(depth) & (confidence > 0)
     if view.mask is not None:
-        known &= (
-            cv2.resize(np.float32(view.mask), depth.shape[::-1], None, 0, 0, cv2.INTER_AREA) > 0.99
-        )
+        mask = np.asarray(view.mask, np.float32)
+        known &= cv2.resize(mask, depth.shape[::-1], interpolation=cv2.INTER_AREA) > 0.99
     inverse = 1 / np.where(known, depth, np.nan)
     confidence = np.where(known, np.minimum(confidence, 1e4), 0).astype(np.float32)
     smooth = cv2.resize(inverse, shape[::-1], interpolation=cv2.INTER_LINEAR)

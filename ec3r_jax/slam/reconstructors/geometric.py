@@ -66,7 +66,7 @@ class Geometric:
         confidence[rows] = trust * (best.error < OUTLIER_PIXELS)
         poses = np.linalg.inv(scene.camera_from_world[:frames])
         wxyz = Rotation.from_matrix(poses[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]]
-        learned = max(float(scene.lens.sigma[0]) ** -2 - spread**-2, 1e-6)
+        learned = max(float(scene.lens.sigma[0]) ** -2 - spread**-2, 1e-6) if spread else np.inf
         return Submap(
             jaxlie.SE3(jax.device_put(np.hstack([wxyz, poses[:, :3, 3]]).astype(np.float32))),
             stacked([scene.lens.camera()] * frames),

@@ -1,0 +1,132 @@
+"""A run as the commands make it: with a progress bar, checkpoints, Ctrl-C and a summary."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from ec3r_jax import io
+from ec3r_jax.batch.cache import keep_compiled_programs
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.checkpoints import Checkpoints, has_checkpoint
+from ec3r_jax.settings import Settings
+from ec3r_jax.slam import pipeline
+from ec3r_jax.slam.localisation import NOT_FOUND
+from ec3r_jax.slam.parts import build_parts
+from ec3r_jax.slam.records import Capture, Result
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A run folder, and what may be done with what it holds."""
+
+    folder: Path
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_seconds: float = 60.0
+
+    def checked(self) -> "Destination":
+        """Raises now if the run could not be written. A resumed run replaces its own result."""
+        unfinished = has_checkpoint(self.folder)
+        if unfinished and not (self.resume or self.overwrite):
+            raise Ec3rError(
+                f"{self.folder} holds an unfinished run; pass --resume to go on with it,"
+                " or --overwrite to start again"
+            )
+        io.check_writable(self.folder, self.overwrite or unfinished)
+        return replace(self, overwrite=self.overwrite or unfinished)
+
+
+def run_and_write(
+    captures: Iterable[Capture],
+    count: int | None,
+    settings: Settings,
+    to: Destination,
+    selection: Mapping[str, object],
+    within: Result | None = None,
+    extend: bool = False,
+) -> Result:
+    """Runs the pipeline and writes the run folder. `selection` is recorded with the settings."""
+    keep_compiled_programs()
+    to, settings = to.checked(), pipeline.resolve(settings)
+    names = f"{settings.features} features, {settings.reconstructor} reconstructor"
+    print(f"preset {settings.preset}: {names}", flush=True)
+    recorded, console = {**asdict(settings), **selection}, Console(stderr=True)
+    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    parts = build_parts(settings)
+    with (
+        Checkpoints(to.folder, recorded, to.checkpoint_seconds, to.resume) as keeper,
+        _stoppable(keeper),
+    ):
+        if keeper.restored:
+            print(f"resuming after {len(keeper.restored.history.times)} frames", flush=True)
+        with bar:
+            remaining = keeper.remaining(_counted(captures, count, bar))
+            result = pipeline.execute(remaining, settings, parts, within, extend, keeper).result
+        warnings = [*getattr(captures, "warnings", ()), *result.warnings]
+        if keeper.stopped:
+            warnings.append(f"interrupted after {len(result.times)} frames; --resume goes on")
+        result = replace(result, warnings=tuple(warnings))
+        io.write_run(to.folder, result, recorded, to.overwrite)
+        if not keeper.stopped:
+            keeper.discard()
+    for warning in result.warnings:
+        console.print(f"warning: {warning}", markup=False, highlight=False, soft_wrap=True)
+    _conclude(result, settings, to.folder)
+    if keeper.stopped:
+        raise KeyboardInterrupt
+    return result
+
+
+def _conclude(result: Result, settings: Settings, folder: Path) -> None:
+    if result.failed and NOT_FOUND in result.warnings:
+        raise Ec3rError(f"the input was not found in the map; {folder} holds it on its own")
+    if result.failed:
+        raise Ec3rError(
+            f"registration failed: the geometry from {settings.reconstructor} contradicts the"
+            f" tracked points, and {folder} holds only what tracking found. Check the weights, or"
+            " try --preset classic"
+        )
+    print(
+        f"{(result.segment >= 0).sum()} of {len(result.times)} frames posed,"
+        f" {result.is_keyframe.sum()} keyframes, {len(result.loops)} loops,"
+        f" {len(result.clouds[0].points):,} points, focal length {result.intrinsics.fx:.1f} px"
+    )
+    print(f"wrote {folder}")
+
+
+@contextmanager
+def _stoppable(keeper: Checkpoints) -> Iterator[None]:
+    """The first Ctrl-C ends the input, and the second the process."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(*_: object) -> None:
+        keeper.stopping = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        print("writing what is mapped so far; Ctrl-C again stops at once", file=sys.stderr)
+
+    before = signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _counted(captures: Iterable[Capture], count: int | None, bar: Progress) -> Iterator[Capture]:
+    task = bar.add_task("tracking", total=count)
+    try:
+        for capture in captures:
+            yield capture
+            bar.advance(task)
+    finally:
+        bar.update(task, visible=False)
+        bar.add_task("refining and fusing", total=None)

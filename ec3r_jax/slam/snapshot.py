@@ -1,0 +1,39 @@
+"""All that a run needs to go on from between two frames, as plain records."""
+
+from typing import NamedTuple
+
+from ec3r_jax.slam.frontend import Following
+from ec3r_jax.slam.history import History
+from ec3r_jax.slam.keyframes import Keyframe, Link
+from ec3r_jax.slam.mapping import Buffer, Mapper
+from ec3r_jax.slam.records import Loop
+from ec3r_jax.slam.state import State
+from ec3r_jax.slam.submaps import CameraEstimate
+
+
+class Snapshot(NamedTuple):
+    """It shares its lists with the run, so it holds only until the next frame."""
+
+    state: State
+    following: Following
+    history: History
+    keyframes: list[Keyframe]
+    estimate: CameraEstimate
+    nodes: list[int]
+    buffer: Buffer
+    links: list[Link]
+    loops: list[Loop]
+    registered: list[bool]
+    seconds: dict[str, float]
+
+
+def take_snapshot(state: State, mapper: Mapper, history: History, following: Following) -> Snapshot:
+    submaps = mapper.store.keyframes, mapper.submaps.estimate, mapper.submaps.nodes
+    held = *submaps, mapper.buffer, mapper.links, mapper.loops, mapper.registered
+    return Snapshot._make((state, following, history, *held, dict(mapper.stopwatch.seconds)))
+
+
+def restore_mapper(mapper: Mapper, snapshot: Snapshot) -> None:
+    mapper.store.keyframes, mapper.submaps.estimate, mapper.submaps.nodes = snapshot[3:6]
+    mapper.buffer, mapper.links, mapper.loops, mapper.registered = snapshot[6:10]
+    mapper.stopwatch.seconds.update(snapshot.seconds)

@@ -1,0 +1,113 @@
+"""Nothing is lost to kill -9, Ctrl-C or a full disk."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from filelock import FileLock
+from PIL import Image
+from scenes import film
+
+from ec3r_jax.cli import main
+from ec3r_jax.evaluation.room import loop_path
+from ec3r_jax.io import checkpoints, read_run
+
+ORDER = [*range(14), *range(12, 2, -1)]
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("images")
+    for index, capture in enumerate(film(loop_path(100)[ORDER])):
+        Image.fromarray(capture.image).save(folder / f"{index}.png", compress_level=1)
+    return folder
+
+
+def command(images, out, *flags):
+    return ["run", str(images), "--out", str(out), *flags]
+
+
+def files(folder):
+    found = {path.name: path.read_bytes() for path in folder.iterdir()}
+    return found | {"run.json": json.loads(found["run.json"]) | {"resources": None}}
+
+
+@pytest.fixture(scope="module")
+def unbroken(images, tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    assert main(command(images, out)) == 0
+    return files(out)
+
+
+def checkpointed_frames(out):
+    latest = out / "checkpoint" / "latest.json"
+    return json.loads(latest.read_text())["frames"] if latest.exists() else 0
+
+
+def test_a_killed_run_resumes_to_the_same_files(images, unbroken, tmp_path, capsys):
+    arguments = command(images, tmp_path, "--checkpoint-seconds", "0")
+    process = subprocess.Popen([sys.executable, "-m", "ec3r_jax", *arguments])
+    while checkpointed_frames(tmp_path) < 9 or not any(tmp_path.glob("checkpoint/*tmp*")):
+        assert process.poll() is None
+        time.sleep(0.002)
+    process.kill()  # In the middle of writing a checkpoint.
+    process.wait()
+    assert main(command(images, tmp_path)) == 1 and "--resume" in capsys.readouterr().err
+    assert main(command(images, tmp_path, "--resume", "--seed", "1")) == 1
+    assert "seed was 0 and is now 1" in capsys.readouterr().err
+    assert main(command(images, tmp_path, "--resume")) == 0
+    assert "resuming after" in capsys.readouterr().out and files(tmp_path) == unbroken
+    assert main(command(images, tmp_path, "--resume")) == 0 and files(tmp_path) == unbroken
+
+
+def test_ctrl_c_writes_what_is_mapped_and_can_be_resumed(
+    images, unbroken, tmp_path, monkeypatch, capsys
+):
+    digest = checkpoints._digest
+
+    def pressing(capture, before):
+        if round(30 * capture.time) == 15:
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(1)  # For the main thread to take the signal.
+        return digest(capture, before)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "_digest", pressing)
+        assert main(command(images, tmp_path / "out")) == 130
+    partial = read_run(tmp_path / "out")
+    assert 16 <= len(partial.times) < len(ORDER) and (partial.segment == 0).all()
+    assert len(partial.clouds[0].points) > 10_000 and "interrupted" in partial.warnings[-1]
+
+    other = shutil.copytree(images, tmp_path / "other")
+    shutil.copy(other / "1.png", other / "2.png")
+    assert main(command(other, tmp_path / "out", "--resume")) == 1
+    assert "input is not the one" in capsys.readouterr().err
+    assert main(command(images, tmp_path / "out", "--resume")) == 0
+    assert files(tmp_path / "out") == unbroken
+
+
+def test_a_full_disk_spoils_no_earlier_checkpoint(images, unbroken, tmp_path, monkeypatch, capsys):
+    fsync = os.fsync
+
+    def filling(descriptor):
+        if checkpointed_frames(tmp_path) == 3 and (tmp_path / "checkpoint/next.json").exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", filling)
+        assert main(command(images, tmp_path, "--checkpoint-seconds", "0")) == 1
+    assert "No space left" in capsys.readouterr().err and checkpointed_frames(tmp_path) == 3
+    assert main(command(images, tmp_path, "--resume")) == 0 and files(tmp_path) == unbroken
+
+
+def test_two_runs_cannot_share_a_folder(images, tmp_path, capsys):
+    with FileLock(tmp_path / "checkpoint" / "lock"):
+        assert main(command(images, tmp_path)) == 1
+    assert "another run" in capsys.readouterr().err
