@@ -25,6 +25,9 @@ def run(
     stop: int | None = None,
     stride: int = 1,
     overwrite: bool = False,
+    topic: str | None = None,
+    calibration: Annotated[str | None, tyro.conf.arg(metavar="FILE|dataset")] = None,
+    masks: Path | None = None,
     resume: bool = False,
     checkpoint_seconds: float = 60.0,
     map: Path | None = None,
@@ -33,7 +36,8 @@ def run(
     """Turns a video, a folder of images or a data set's sequence into a trajectory and a cloud.
 
     Args:
-        input: A video file, a folder of images, or a TUM, 7-Scenes, Replica, EuRoC or KITTI folder.
+        input: A video, a ROS bag, a folder of images, or a folder of TUM, 7-Scenes, Replica,
+            EuRoC or KITTI.
         out: The run folder to write.
         settings_file: A TOML file of settings. Flags that are given override it.
         fps: Frames per second of a plain folder of images.
@@ -41,6 +45,9 @@ def run(
         stop: The frame before which to stop.
         stride: Use every n-th frame.
         overwrite: Replace a result that is already in the run folder.
+        topic: The image topic, for a ROS bag that has several.
+        calibration: Known intrinsics: an OpenCV, ROS or Kalibr file, or the word dataset.
+        masks: One image, or a folder with one for each frame. What is black is ignored.
         resume: Go on from the run folder's checkpoint, if it has one.
         checkpoint_seconds: The least time between checkpoints.
         map: An earlier run folder in which to localise the input. The result is in its frame.
@@ -53,11 +60,22 @@ def run(
     if not checkpoint_seconds >= 0:
         raise Ec3rError(f"--checkpoint-seconds must be at least 0, not {checkpoint_seconds}")
     depth = settings.reconstructor == "depth"
-    sequence = io.open_sequence(input, fps=fps, depth=depth, start=start, stop=stop, stride=stride)
+    sequence = io.open_sequence(
+        input,
+        fps=fps,
+        depth=depth,
+        start=start,
+        stop=stop,
+        stride=stride,
+        topic=topic,
+        calibration=calibration,
+        masks=masks,
+    )
     if resume and not overwrite and (out / "run.json").exists() and not has_checkpoint(out):
         print(f"{out} holds a finished run, so there is nothing to resume")
         return
     selection: dict[str, object] = {"fps": fps, "start": start, "stop": stop, "stride": stride}
+    selection |= {"topic": topic, "calibration": calibration, "masks": masks}
     if map is not None:
         if map.resolve() == out.resolve():
             raise Ec3rError(f"--out must not be the map's own folder, {map}, which stays as it is")

@@ -14,6 +14,7 @@ from ec3r_jax.slam.localisation import Atlas, localise
 from ec3r_jax.slam.mapping import Mapper
 from ec3r_jax.slam.refinement import Refined, lens_prior, refine
 from ec3r_jax.slam.reposing import Reposed, repose
+from ec3r_jax.slam.windows import refine_in_windows
 from ec3r_jax.solvers.factors import Factor, prepared
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
 
@@ -68,15 +69,16 @@ def finish(mapper: Mapper, graph: Graph, history: History, atlas: Atlas | None) 
                 velocity[[k.frame for k in keyframes]],
             )
             with mapper.stopwatch("refinement"):
-                refined = refine(mapper.params, keyframes, links, moving, lens, prior, factors)
+                whole = bool(factors or mapper.submaps.log)  # These need a single problem.
+                adjust = refine if whole else refine_in_windows
+                refined = adjust(mapper.params, keyframes, links, moving, lens, prior, factors)
         if refined and not segments:  # The largest segment sets the camera for the others.
             lens = refined.scene.lens
             focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 0 * prior.sigma)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         with mapper.stopwatch("reposing"):
             smear, frames = lens.mean[5] * velocity, np.flatnonzero(labels == name).tolist()
-            found = {i: repose(mapper.params, history, i, placed, smear) for i in frames}
-        posed = {i: pose for i, pose in found.items() if pose}
+            posed = repose(mapper.params, history, frames, placed, smear)
         segments.append(Segment(placed, refined, posed, anchors is not None))
     return Finished(_merged(segments), lens, float(focal_sigma), velocity)
 

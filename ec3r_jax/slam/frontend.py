@@ -1,4 +1,4 @@
-"""Reading, shrinking and following features, on a thread that runs ahead of the tracker."""
+"""Reading, shrinking and following features, on threads that run ahead of the tracker."""
 
 import itertools
 import math
@@ -28,6 +28,8 @@ from ec3r_jax.slam.rectification import working_size as working_size
 from ec3r_jax.slam.stopwatch import Stopwatch
 
 AHEAD = 64
+DECODED_AHEAD = 4
+"""Fewer, since these are still at full size."""
 DEPTH_PATIENCE = 10
 """For this many frames after a depth map, a keyframe waits for the next one."""
 
@@ -69,8 +71,10 @@ def observe(
     stopwatch: Stopwatch,
     start: Following | None = None,
 ) -> Iterator[Observed]:
-    """Each capture with its features. Nothing flows back, so the thread changes no result."""
-    return _prefetched(_observed(captures, features, stopwatch, start or Following()))
+    """Each capture with its features. Nothing flows back, so the threads change no result."""
+    decoded = _prefetched(((capture,) for capture in captures), DECODED_AHEAD)
+    observed = _observed((c for (c,) in decoded), features, stopwatch, start or Following())
+    return _prefetched(observed, AHEAD)
 
 
 def _observed(
@@ -145,10 +149,10 @@ def _size(capture: Capture) -> tuple[int, int]:
     return capture.image.shape[1], capture.image.shape[0]
 
 
-def _prefetched(items: Iterator[T]) -> Iterator[T]:
+def _prefetched(items: Iterator[T], ahead: int) -> Iterator[T]:
     pool = ThreadPoolExecutor(1)
     try:
-        pending = deque(pool.submit(next, items, None) for _ in range(AHEAD))
+        pending = deque(pool.submit(next, items, None) for _ in range(ahead))
         while (item := pending.popleft().result()) is not None:
             pending.append(pool.submit(next, items, None))
             yield item

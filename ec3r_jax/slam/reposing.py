@@ -11,6 +11,7 @@ from ec3r_jax.slam import shutter
 from ec3r_jax.slam.history import History
 from ec3r_jax.slam.keyframes import Keyframe
 from ec3r_jax.slam.tracking import KNOWN, locate
+from ec3r_jax.threads import in_threads
 
 
 class Reposed(NamedTuple):
@@ -21,11 +22,23 @@ class Reposed(NamedTuple):
 def repose(
     params: Params,
     history: History,
+    indices: list[int],
+    keyframes: dict[int, Keyframe],
+    smear: Float[np.ndarray, "n 3 2"],
+) -> dict[int, Reposed]:
+    """The frames that can be posed. `smear` is image velocity times readout."""
+    found = in_threads(lambda index: _repose(params, history, index, keyframes, smear), indices)
+    return {index: pose for index, pose in zip(indices, found, strict=True) if pose}
+
+
+def _repose(
+    params: Params,
+    history: History,
     index: int,
     keyframes: dict[int, Keyframe],
     smear: Float[np.ndarray, "n 3 2"],
 ) -> Reposed | None:
-    """Tries the keyframes before and after a frame. `smear` is image velocity times readout."""
+    """Tries the keyframes before and after a frame."""
     frame, before = history.frame(index), history.reference[index]
     if keyframes[before].frame == index:
         return Reposed(before, np.eye(4))

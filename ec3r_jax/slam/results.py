@@ -36,7 +36,7 @@ def to_result(
         clouds.append(cloud)
         views += [replace(view, segment=number) for view in own]
     size, observable = first.capture.image.shape[1::-1], finished.focal_sigma < OBSERVABLE
-    known = getattr(first, "calibration", None)
+    known = first.calibration
     intrinsics = _intrinsics(finished.lens, size, first.original_size, observable)
     intrinsics = _as_given(known) if known else intrinsics
     return Result(

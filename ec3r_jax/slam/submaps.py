@@ -79,6 +79,9 @@ class Submaps:
     """Of each submap that has entered the graph."""
     log: Log | None = None
 
+    def __post_init__(self) -> None:
+        self.traced = on_device(self.params)
+
     def decode(
         self, state: State, members: list[int], chain: list[int], links: list[Link], lasting: bool
     ) -> tuple[State, Registered | None]:
@@ -93,7 +96,7 @@ class Submaps:
         with self.stopwatch("registration"):
             state = state._replace(graph=graphs.with_room(state.graph))
             node, update = int(state.graph.node_count), _decoded(store, members, submap, lasting)
-            state, info = map_update(self.params, state, update)
+            state, info = map_update(self.traced, state, update)
             accepted, registration = jax.device_get(info)
         if not accepted:
             return state, None
@@ -122,7 +125,7 @@ class Submaps:
         edge = graphs.Constraint(ends, found.old_from_new[row], root)
         with self.stopwatch("pose_graph"):
             ordering = graphs.ordering_with(state.graph, ends)
-            state, info = loop_update(self.params, state, edge, ordering)
+            state, info = loop_update(self.traced, state, edge, ordering)
             if not info.accepted:
                 return None
         if self.log:
@@ -169,6 +172,11 @@ class Submaps:
                 if store[index].depth is None and confidence.any():
                     keep = store.shelf.keep
                     store.update(index, depth=keep(scale * depth), confidence=keep(confidence))
+
+
+def on_device(params: Params) -> Params:
+    """Python's numbers would each be sent again at every call."""
+    return jax.device_put(params)
 
 
 def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> Decoded:

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ec3r_jax.arrays import Bulk, Keep, joined
+from ec3r_jax.compilation import jit
 from ec3r_jax.slam.dense.grid import (
     CACHED,
     Others,
     Warp,
-    for_each_view,
     gather_others,
     grid_image,
     grid_shape,
@@ -26,6 +26,7 @@ from ec3r_jax.slam.dense.grid import (
 )
 from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, Overlap, choose, find_overlaps
 from ec3r_jax.slam.records import Cloud, View
+from ec3r_jax.threads import in_threads
 
 WITNESSES = 10
 CONFIRMATIONS = 2
@@ -76,7 +77,7 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
             inverse, confidence = jax.device_get(found)
         return replace(views[i], depth=keep(_reciprocal(inverse)), confidence=keep(confidence))
 
-    checked = for_each_view(check, range(len(views)))
+    checked = in_threads(check, range(len(views)))
     inverses = lru_cache(CACHED)(lambda i: _reciprocal(np.asarray(checked[i].depth)))
 
     def own_points(i: int) -> tuple[Bulk, ...]:
@@ -90,13 +91,13 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
         colours, confidence = grid_image(views[i], shape), np.asarray(checked[i].confidence)
         return keep(points), keep(colours[inverse > 0]), keep(confidence[inverse > 0])
 
-    parts = zip(*for_each_view(own_points, range(len(views))), strict=True)
+    parts = zip(*in_threads(own_points, range(len(views))), strict=True)
     for index, view in zip(chosen, checked, strict=True):
         everyone[index] = view
     return everyone, Cloud(*map(joined, parts))
 
 
-@jax.jit
+@jit
 def cross_check(
     own: Float[Array, "2 h w"],
     rays: Float[Array, "2 h w"],
@@ -139,7 +140,7 @@ def cross_check(
     return jnp.where(kept, fused, 0), jnp.where(kept & (inverse > 0), jnp.sqrt(weight), 0)
 
 
-@jax.jit
+@jit
 def keep_nearest(
     inverse: Map,
     rays: Float[Array, "2 h w"],

@@ -1,9 +1,7 @@
 """Views resampled to a grid of fixed size, and the warp from one grid to another."""
 
 import math
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import cv2
@@ -16,7 +14,6 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.records import View
 
 GRID_PIXELS = 320 * 240
-MAX_THREADS = 4
 CACHED = 128
 """This many views are held in memory at once."""
 
@@ -122,12 +119,6 @@ def staged(wanted: ArrayLike, compute: Callable[[], T]) -> T:
     return jax.lax.cond(
         wanted, compute, lambda: jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), shapes)
     )
-
-
-def for_each_view(work: Callable[[int], T], indices: Iterable[int]) -> list[T]:
-    """In order, on a few threads: one view's operations are too small for XLA to spread out."""
-    with ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1)) as pool:
-        return list(pool.map(work, indices))
 
 
 def _lens(view: View, shape: tuple[int, int]) -> Lens:

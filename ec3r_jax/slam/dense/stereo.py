@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float
 from ec3r_jax.arrays import Keep
 from ec3r_jax.slam.dense.grid import (
     CACHED,
-    for_each_view,
     gather_others,
     grid_image,
     grid_shape,
@@ -22,6 +21,7 @@ from ec3r_jax.slam.dense.grid import (
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_TIME, Overlap, choose, find_overlaps
 from ec3r_jax.slam.dense.sweep import sweep
 from ec3r_jax.slam.records import View
+from ec3r_jax.threads import in_threads
 
 SOURCES = 4
 MIN_KEYPOINTS = 8
@@ -65,7 +65,7 @@ def complete_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[View]
         depth, confidence = jax.device_get(maps)
         return replace(views[i], depth=keep(depth), confidence=keep(confidence))
 
-    return for_each_view(complete, range(len(views)))
+    return in_threads(complete, range(len(views)))
 
 
 def _keypoints(view: View) -> Float[np.ndarray, "k 3"]:

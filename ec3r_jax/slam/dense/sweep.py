@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8, UInt32
 
+from ec3r_jax.compilation import jit
 from ec3r_jax.slam.dense.grid import Others, read, staged, warp
 
 PLANES = 48
@@ -33,7 +34,7 @@ Line = tuple[Float[Array, "planes m"], Float[Array, " m"]]
 Volume = Float[Array, "planes h w"]
 
 
-@jax.jit
+@jit
 def sweep(
     reference: UInt8[Array, "2*h 2*w"],
     rays: Float[Array, "2 2*h 2*w"],
