@@ -6,8 +6,10 @@ from functools import cache
 import cv2
 import numpy as np
 
+from ec3r_jax.cli import main
 from ec3r_jax.evaluation import room
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.io import read_run
 from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Loop, PoseGraph, Result, View
 
 VIEWS = 8
@@ -22,7 +24,7 @@ def seen(pose, camera, width, height):
     rays = camera.rays(pixel_grid(width, height))
     wide = Camera.centred(float(camera.focal), 2 * width, 2 * height)
     image, depth = room.render(pose, float(camera.focal), 2 * width, 2 * height)
-    at = wide.project(rays)
+    at = np.ascontiguousarray(wide.project(rays), np.float32)
     image, depth = (cv2.remap(x, at, None, cv2.INTER_LINEAR) for x in (image, depth))
     return image, depth, (rays * depth[..., None]) @ pose[:3, :3].T + pose[:3, 3]
 
@@ -77,3 +79,26 @@ def mixed_result():
     earlier = replace(earlier, frame=-1, mask=np.tri(16, 12, dtype=bool), **bare)
     known = Calibration(16, 12, 12.0, 12.5, 7.5, 5.5, (0.1, 0.0, 0.0, 0.01), "fisheye")
     return replace(result, views=(earlier, *result.views), calibration=known)
+
+
+def check_colmap_export(pycolmap, run, max_error=1.0):
+    """Exports a run folder, and returns the model once pycolmap has measured it afresh."""
+    assert main(["export", str(run), "--formats", "colmap", "--overwrite"]) == 0
+    model = pycolmap.Reconstruction(run / "export/colmap/sparse/0")
+    stated = model.compute_mean_reprojection_error()
+    model.update_point_3d_errors()
+    assert model.compute_mean_reprojection_error() < max_error
+    assert abs(model.compute_mean_reprojection_error() - stated) < 1e-3
+    views = [view for view in read_run(run).views if view.segment == 0]
+    assert model.num_reg_images() == len(views)
+    # Dropping observations must not be what makes the error small.
+    tracked = sum(((v.landmark >= 0) & (v.keypoint_confidence > 10)).sum() for v in views)
+    assert model.compute_num_observations() > 0.7 * tracked > 0
+    for number, view in enumerate(views, 1):
+        image = model.images[number]
+        np.testing.assert_allclose(
+            image.projection_center(), view.world_from_camera[:3, 3], 0, 1e-5
+        )
+        picture = cv2.imread(str(run / "export/colmap/images" / image.name))
+        assert picture.shape[:2] == (image.camera.height, image.camera.width)
+    return model

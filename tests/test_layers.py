@@ -8,7 +8,7 @@ from pathlib import Path
 import ec3r_jax
 
 CORE = ["geometry", "solvers", "networks", "features", "slam", "gradients"]
-LAYERS = [*CORE, "io", "evaluation", "batch", "studies", "cli"]
+LAYERS = [*CORE, "io", "export", "evaluation", "batch", "studies", "cli"]
 
 
 def test_no_package_imports_from_one_above_it():

@@ -21,6 +21,8 @@ COMMANDS = {
     "run": ("run", "run", "Turn a video or a folder of images into a trajectory and a cloud."),
     "demo": ("demo", "demo", "Run on a rendered room and report the error."),
     "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
+    "export": ("export", "export", "Write a run for COLMAP, nerfstudio and others, or as a mesh."),
+    "view": ("view", "view", "Show a run in a browser."),
     "batch": ("batch", "batch", "Run sequences x settings x seeds into one table."),
     "ablate": ("ablate", "ablate", "Tabulate how much each threshold changes the error."),
     "tune": ("tune", "tune", "Tune thresholds on some sequences, into a settings file."),

@@ -120,6 +120,13 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
     return read_map(folder / _MAP, result) if has_map else result
 
 
+def read_selection(folder: Path) -> dict[str, Any]:
+    """The arguments of `open_sequence` that chose the frames of a run which `read_run` accepts."""
+    settings = json.loads(read_text(folder / _RECORD)).get("settings", {})
+    names = ("fps", "start", "stop", "stride", "topic")
+    return {name: settings[name] for name in names if name in settings}
+
+
 def segment_name(stem: str, segment: int, suffix: str = "") -> str:
     """The largest segment's files go without a number."""
     return f"{stem}_{segment}{suffix}" if segment else stem + suffix
@@ -127,12 +134,12 @@ def segment_name(stem: str, segment: int, suffix: str = "") -> str:
 
 def _result_files(folder: Path) -> list[Path]:
     """With run.json first, which is the order in which to remove them."""
-    paths = [p for p in folder.iterdir() if _is_ours(p)] if folder.is_dir() else []
+    paths = [p for p in folder.iterdir() if is_ours(p)] if folder.is_dir() else []
     return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
 
 
-def _is_ours(path: Path) -> bool:
-    """A user may well have a mesh.ply of their own, so a mesh is told by its content."""
+def is_ours(path: Path) -> bool:
+    """Whether a run wrote it. A user may have a mesh.ply too, so its content decides."""
     if path.is_file() and _MESH.fullmatch(path.name):
         with path.open("rb") as file:
             return MAKER.encode() in file.read(100)

@@ -1,0 +1,47 @@
+"""`ec3r export`."""
+
+import sys
+from pathlib import Path
+from typing import Literal
+
+Format = Literal["colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "mesh"]
+
+
+def export(
+    run: Path,
+    /,
+    *,
+    formats: tuple[Format, ...] = (),
+    out: Path | None = None,
+    segment: int = 0,
+    images: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Writes a run in other tools' formats, each into a folder of its name.
+
+    Args:
+        run: The folder that `ec3r run` wrote.
+        formats: The formats to write. With none, all but the mesh, which needs Open3D.
+        out: Where to put them. None means export/ in the run's folder.
+        segment: The segment to export; 0 is the largest.
+        images: The run's input, to give COLMAP and nerfstudio its images at their full size.
+        overwrite: Replace an earlier export of the same formats.
+    """
+    from ec3r_jax import export as exporting
+    from ec3r_jax import io
+    from ec3r_jax.io.run_folder import read_selection
+
+    result = io.read_run(run)
+    originals = io.open_sequence(images, **read_selection(run)) if images else None
+    written, warnings = exporting.export(
+        result,
+        out or run / "export",
+        formats,
+        segment=segment,
+        originals=originals,
+        overwrite=overwrite,
+    )
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    for folder in written:
+        print(f"wrote {folder}")

@@ -1,0 +1,6 @@
+"""A result in other tools' formats, as a mesh, and in a browser. docs/export.md describes them."""
+
+from ec3r_jax.export.folder import export
+from ec3r_jax.export.mesh import check_mesh, write_mesh
+
+__all__ = ["check_mesh", "export", "write_mesh"]

@@ -1,0 +1,98 @@
+"""The images that go with a COLMAP model or a nerfstudio data set, and their cameras."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.export.segment import Segment
+from ec3r_jax.io.map_file import as_jpeg
+from ec3r_jax.io.run_folder import Files
+from ec3r_jax.slam.records import Calibration, Capture, View
+from ec3r_jax.slam.rectification import resized
+
+_SAME_TIME = 1e-5
+
+
+class PhotoCamera(NamedTuple):
+    """As COLMAP and nerfstudio have it: the first pixel's centre is at (0.5, 0.5)."""
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    k1: float
+    k2: float
+
+
+def image_name(number: int) -> str:
+    return f"{number:06d}.jpg"
+
+
+def mask_path(number: int) -> str:
+    """Where COLMAP looks for an image's mask."""
+    return f"masks/{image_name(number)}.png"
+
+
+def photo_camera(segment: Segment, view: View) -> PhotoCamera:
+    """The view's camera, at the input's size if its image is taken from there."""
+    height, width = view.image.shape[:2]
+    full = segment.result.intrinsics
+    size = (full.width, full.height) if _is_original(segment, view) else (width, height)
+    focal, cx, cy, k1, k2 = np.hstack(view.camera).tolist()
+    x, y = size[0] / width, size[1] / height
+    return PhotoCamera(*size, x * focal, y * focal, x * (cx + 0.5), y * (cy + 0.5), k1, k2)
+
+
+def photo_files(segment: Segment) -> Files:
+    """An image for each view, and a mask for each if any has one."""
+    views = segment.views()
+    masked = any(view.mask is not None for view in views)
+    for number, view in enumerate(views):
+        if not _is_original(segment, view):
+            yield f"images/{image_name(number)}", as_jpeg(view.image)
+        if masked:
+            mask = np.asarray(np.ones((1, 1)) if view.mask is None else view.mask, np.uint8)
+            size = photo_camera(segment, view)[:2]
+            large = cv2.resize(255 * mask, size, interpolation=cv2.INTER_NEAREST_EXACT)
+            yield mask_path(number), cv2.imencode(".png", large)[1].tobytes()
+    wanted = sorted((v.time, n) for n, v in enumerate(views) if _is_original(segment, v))
+    for number, image in _at_times(segment.originals or (), wanted):
+        camera = photo_camera(segment, views[number])
+        if image.shape[1::-1] != camera[:2]:
+            raise Ec3rError(
+                f"the input's images are {image.shape[1]}x{image.shape[0]}, but the run's were"
+                f" {camera.width}x{camera.height}; give the input of this run"
+            )
+        if known := segment.result.calibration:
+            image = _undistorted(image, resized(known, *camera[:2]), camera)
+        yield f"images/{image_name(number)}", as_jpeg(image)
+
+
+def _is_original(segment: Segment, view: View) -> bool:
+    return segment.originals is not None and view.frame >= 0
+
+
+def _at_times(
+    captures: Iterable[Capture], wanted: list[tuple[float, int]]
+) -> Iterator[tuple[int, np.ndarray]]:
+    stream = iter(captures)
+    for time, number in wanted:
+        capture = next((c for c in stream if c.time > time - _SAME_TIME), None)
+        if capture is None or capture.time > time + _SAME_TIME:
+            raise Ec3rError(f"the input has no frame at {time:.6f} s; give the input of this run")
+        yield number, capture.image
+
+
+def _undistorted(image: np.ndarray, known: Calibration, camera: PhotoCamera) -> np.ndarray:
+    """The views of a known camera are undistorted, so their originals must be too."""
+    old = np.array([[known.fx, 0, known.cx], [0, known.fy, known.cy], [0, 0, 1]])
+    new = np.array([[camera.fx, 0, camera.cx - 0.5], [0, camera.fy, camera.cy - 0.5], [0, 0, 1]])
+    mapper = (cv2.fisheye if known.model == "fisheye" else cv2).initUndistortRectifyMap
+    distortion = np.array(known.distortion or (0.0,) * 4)
+    x, y = mapper(old, distortion, np.eye(3), new, camera[:2], cv2.CV_32FC1)
+    return cv2.remap(image, x, y, cv2.INTER_CUBIC)

@@ -1,0 +1,151 @@
+"""A result in the browser, served by viser."""
+
+import socket
+import threading
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.export.segment import Segment
+from ec3r_jax.io.overview import BACKGROUND, KEYFRAME, PATH, level_axes, scene_reach, tilted_axes
+from ec3r_jax.slam.records import Result
+
+_LOOP = (255, 214, 64)
+_LAYERS = ("Cloud", "Cameras", "Trajectory", "Loops")
+_FIELD_OF_VIEW = np.radians(50)
+_TILT_DEGREES = 35
+_CAMERA_SIZE = 0.04
+_POINT_SIZE = 0.002
+
+
+class Viewer:
+    """Serves from a thread of its own until it is closed. All browsers share its controls."""
+
+    def __init__(self, result: Result, host: str, port: int, segment: int, max_points: int) -> None:
+        try:
+            import viser
+        except ImportError as error:
+            raise Ec3rError("the viewer needs viser: pip install 'ec3r-jax[viewer]'") from error
+        if max_points < 1:
+            raise Ec3rError(f"max-points must be at least 1, not {max_points}")
+        first = Segment(result, segment)
+        _check_address(host, port)
+        self._max_points, self._lock = max_points, threading.RLock()
+        server: Any = viser.ViserServer(host, port, "ec3r", verbose=False)
+        self._server = server
+        self.url = f"http://{f'[{host}]' if ':' in host else host}:{server.get_port()}"
+        server.gui.configure_theme(dark_mode=True, show_logo=False, show_share_button=False)
+        server.scene.set_background_image(np.full((2, 2, 3), BACKGROUND, np.uint8), "png")
+        self._nodes: dict[str, Any] = {}
+        self._add_controls(first)
+        self._show(first)
+
+    def close(self) -> None:
+        self._server.stop()
+
+    def _add_controls(self, first: Segment) -> None:
+        gui, result = self._server.gui, first.result
+        names = [f"{n} ({np.sum(result.segment == n)} frames)" for n in range(len(result.clouds))]
+        choice = gui.add_dropdown(
+            "Segment", names, initial_value=names[first.number], visible=len(names) > 1
+        )
+        choice.on_update(lambda _: self._show(Segment(result, names.index(choice.value))))
+        hint = "The percentage of points to show, the most confident first"
+        self._share = gui.add_slider("Most confident %", 1, 100, 1, 100, hint=hint)
+        self._size = gui.add_slider("Point size", 1.0, 10.0, 0.5, 3.0)
+        self._boxes = {layer: gui.add_checkbox(layer, True) for layer in _LAYERS}
+        self._count = gui.add_markdown("")
+        self._share.on_update(lambda _: self._filter())
+        for control in (self._size, *self._boxes.values()):
+            control.on_update(lambda _: self._style())
+
+    def _show(self, segment: Segment) -> None:
+        """Draws it level, centred and at unit scale, which the browser's controls are made for."""
+        result, poses = segment.result, segment.trajectory().world_from_camera
+        poses = poses if len(poses) else np.eye(4)[None]
+        cloud, centres = segment.cloud(self._max_points), poses[:, :3, 3]
+        sample = np.concatenate([cloud.points[:: len(cloud.points) // 20_000 + 1], centres])
+        right, down, forward = level_axes(poses)
+        axes = np.stack([right, forward, -down], 1)
+        middle = axes @ np.percentile(sample @ axes, [2, 98], axis=0).mean(0)
+        reach = scene_reach(cloud.points, centres)
+
+        def placed(points: np.ndarray) -> np.ndarray:
+            return ((points - middle) @ axes / reach).astype(np.float32)
+
+        inside = result.segment == segment.number
+        ends = [(k.frame, k.earlier_frame) for k in result.loops]
+        pairs = np.array([p for p in ends if min(p) >= 0 and inside[list(p)].all()], int)
+        keyframes = result.world_from_camera[inside & result.is_keyframe]
+        lines = {
+            "Cameras": (_frusta(result, keyframes, _CAMERA_SIZE * reach), KEYFRAME, 1.5),
+            "Trajectory": (np.stack([centres[:-1], centres[1:]], 1), PATH, 2.5),
+            "Loops": (result.world_from_camera[pairs.reshape(-1, 2), :3, 3], _LOOP, 2.0),
+        }
+        with self._lock:
+            for layer, (points, colour, pixels) in lines.items():
+                self._nodes[layer] = self._server.scene.add_line_segments(
+                    f"/{layer}", placed(points), colour, thickness=pixels, thickness_units="screen"
+                )
+            self._points, self._cloud = placed(cloud.points), cloud
+            self._total = len(result.clouds[segment.number].points)
+            self._share.disabled = cloud.confidence is None
+            self._filter()
+            self._aim(placed(sample), len(centres), axes.T @ tilted_axes(poses, _TILT_DEGREES))
+
+    def _filter(self) -> None:
+        with self._lock:
+            kept, confidence = np.ones(len(self._points), bool), self._cloud.confidence
+            text = ""
+            if confidence is not None and len(confidence):
+                least = np.percentile(confidence, 100 - self._share.value)
+                kept, text = confidence >= least, f", with a confidence of {least:.0f} or more"
+            self._nodes["Cloud"] = self._server.scene.add_point_cloud(
+                "/Cloud",
+                self._points[kept],
+                self._cloud.colours[kept],
+                point_size=_POINT_SIZE * self._size.value,
+                precision="float32",
+                point_shading="flat",
+            )
+            self._count.content = f"{kept.sum():,} of {self._total:,} points{text}"
+            self._style()
+
+    def _style(self) -> None:
+        with self._lock:
+            for layer, node in self._nodes.items():
+                node.visible = self._boxes[layer].value
+            self._nodes["Cloud"].point_size = _POINT_SIZE * self._size.value
+
+    def _aim(self, points: np.ndarray, cameras: int, eye_axes: np.ndarray) -> None:
+        """From as far as it takes to see most of `points`, and all `cameras` at their end."""
+        x, y, z = (points @ eye_axes).T
+        needed = np.maximum(np.abs(x) / 1.3, np.abs(y)) / np.tan(_FIELD_OF_VIEW / 2) - z
+        distance = 1.1 * max(np.percentile(needed, 98), needed[-cameras:].max(), 0.5)
+        clients = self._server.get_clients().values()
+        for camera in (self._server.initial_camera, *(client.camera for client in clients)):
+            camera.fov, camera.far = _FIELD_OF_VIEW, float(max(1000, 10 * distance))
+            camera.position, camera.look_at = -distance * eye_axes[:, 2], np.zeros(3)
+
+
+def _check_address(host: str, port: int) -> None:
+    """viser waits for ever on an address that it cannot bind."""
+    if not 0 <= port <= 65535:
+        raise Ec3rError(f"port must be from 0 to 65535, not {port}")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        raise Ec3rError(
+            f"cannot listen on {host}, port {port}: {error.strerror}; try another --port or --host"
+        ) from error
+
+
+def _frusta(result: Result, poses: np.ndarray, size: float) -> np.ndarray:
+    """Eight lines for each camera."""
+    camera = result.intrinsics
+    x, y = camera.width / camera.fx / 2, camera.height / camera.fy / 2
+    corners = size * np.array([(-x, -y, 1), (x, -y, 1), (x, y, 1), (-x, y, 1), (0, 0, 0)])
+    local = corners[[0, 1, 1, 2, 2, 3, 3, 0, 4, 0, 4, 1, 4, 2, 4, 3]]
+    return (local @ poses[:, :3, :3].mT + poses[:, None, :3, 3]).reshape(-1, 2, 3)

@@ -1,0 +1,91 @@
+import os
+import shutil
+import socket
+import sys
+from contextlib import closing
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from results import room_result
+
+from ec3r_jax.cli import main
+from ec3r_jax.export.viewer import Viewer
+from ec3r_jax.slam.records import Cloud
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+    "--enable-unsafe-swiftshader",
+]
+COLOURS = {
+    "sure": (0, 255, 0),
+    "unsure": (255, 0, 255),
+    "other": (0, 0, 255),
+    "cameras": (120, 195, 230),
+    "path": (255, 77, 77),
+    "loops": (255, 214, 64),
+}
+
+
+@pytest.fixture
+def page(need):
+    if not (chromium := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
+    with need("playwright.sync_api").sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        yield browser.new_page(viewport={"width": 900, "height": 400})
+        browser.close()
+
+
+def wait_until_it_shows(page, *expected):
+    for _ in range(60):
+        image = cv2.imdecode(np.frombuffer(page.screenshot(), np.uint8), cv2.IMREAD_COLOR_RGB)
+        scene = image[:, :560].astype(int)
+        shown = {n for n, c in COLOURS.items() if (np.abs(scene - c).max(-1) < 45).sum() > 3}
+        if shown == set(expected):
+            return
+        page.wait_for_timeout(300)
+    assert shown == set(expected)
+
+
+def test_the_browser_shows_every_layer_and_follows_the_controls(page, need):
+    need("viser")
+    result = room_result()
+    points = result.clouds[0].points[::20]
+    sure = points[:, 1] > np.percentile(points[:, 1], 40)
+    colours = np.uint8(np.where(sure[:, None], COLOURS["sure"], COLOURS["unsure"]))
+    other = Cloud(1000 * points, np.full_like(colours, COLOURS["other"]))
+    clouds = Cloud(points, colours, np.where(sure, 100.0, 10.0)), other
+    poses, segment = result.world_from_camera.copy(), np.repeat([0, 1], [15, 1])
+    poses[5:10, 1, 3] -= 0.5
+    result = replace(result, clouds=clouds, world_from_camera=poses, segment=segment)
+    requested = []
+    page.on("request", lambda request: requested.append(request.url))
+    with closing(Viewer(result, "127.0.0.1", 0, 0, 4000)) as viewer:
+        page.goto(viewer.url)
+        page.get_by_text(f"4,000 of {len(points):,} points").wait_for()
+        wait_until_it_shows(page, "sure", "unsure", "cameras", "path", "loops")
+        page.locator("input[value='100']:visible").fill("50")
+        page.get_by_label("Loops").click()
+        wait_until_it_shows(page, "sure", "cameras", "path")
+        page.locator("input[value^='0 (']:visible").click()
+        page.get_by_role("option", name="1 (1 frames)").click()
+        wait_until_it_shows(page, "other")
+    assert all(url.startswith(viewer.url) for url in requested if url.startswith("http"))
+
+
+def test_a_taken_port_on_the_default_host_and_a_missing_viser_are_explained(
+    room_run, need, capsys, monkeypatch
+):
+    need("viser")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert main(["view", str(room_run), "--port", str(taken.getsockname()[1])]) == 1
+    assert "cannot listen on 127.0.0.1" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "viser", None)
+    assert main(["view", str(room_run)]) == 1
+    assert "ec3r-jax[viewer]" in capsys.readouterr().err
