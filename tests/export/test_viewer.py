@@ -71,7 +71,7 @@ def test_the_browser_shows_every_layer_and_follows_the_controls(page, need):
         page.get_by_text(f"4,000 of {len(points):,} points").wait_for()
         wait_until_it_shows(page, "sure", "unsure", "cameras", "path", "loops")
         page.locator("input[value='100']:visible").fill("50")
-        page.get_by_label("Loops").click()
+        page.get_by_role("checkbox", name="Loops").click()
         wait_until_it_shows(page, "sure", "cameras", "path")
         page.locator("input[value^='0 (']:visible").click()
         page.get_by_role("option", name="1 (1 frames)").click()
