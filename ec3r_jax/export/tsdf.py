@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 from jaxtyping import Float, Int, UInt8
-from scipy.sparse import coo_array, csgraph
+from scipy.sparse import csgraph, csr_array
 from scipy.spatial import KDTree
 
 from ec3r_jax.errors import Ec3rError
@@ -21,6 +21,7 @@ MAX_CELLS = 20_000
 MAX_BLOCKED = 0.1
 """A piece is dropped if more than this share of the rays that measured it cross the mesh."""
 MIN_SIGHTINGS = 4
+SMOOTHING_STEPS = 4
 _BLOCK = 8
 
 
@@ -99,7 +100,7 @@ def fuse_mesh(views: list[View], cloud: Cloud) -> Mesh:
                 Cloud(found.vertex.positions.numpy(), colours), found.triangle.indices.numpy()
             )
     del volume
-    return _visible(_ordered(mesh), views, voxel) if len(mesh.faces) else mesh
+    return _smoothed(_visible(_ordered(mesh), views, voxel)) if len(mesh.faces) else mesh
 
 
 def _voxel_size(views: list[View], cloud: Cloud) -> tuple[float, int]:
@@ -153,9 +154,7 @@ def _ordered(mesh: Mesh) -> Mesh:
 def _visible(mesh: Mesh, views: list[View], voxel: float) -> Mesh:
     """Without specks, and without pieces that were measured through a surface: reflections."""
     o3d, (vertices, faces) = import_open3d(), mesh
-    sides = faces[:, :2].ravel(), faces[:, 1:].ravel()
-    graph = coo_array((np.ones(len(sides[0]), bool), sides), (len(vertices.points),) * 2)
-    count, piece = csgraph.connected_components(graph, directed=False)
+    count, piece = csgraph.connected_components(_adjacency(mesh), directed=False)
     tree, scene = KDTree(vertices.points, balanced_tree=False), o3d.t.geometry.RaycastingScene()
     scene.add_triangles(o3d.core.Tensor(vertices.points), o3d.core.Tensor(faces.astype(np.uint32)))
     seen, blocked = np.zeros((2, count))
@@ -172,3 +171,18 @@ def _visible(mesh: Mesh, views: list[View], voxel: float) -> Mesh:
     renumbered = np.cumsum(kept, dtype=np.int32) - 1
     kept_vertices = Cloud(vertices.points[kept], vertices.colours[kept])
     return Mesh(kept_vertices, renumbered[faces[kept[faces[:, 0]]]])
+
+
+def _smoothed(mesh: Mesh) -> Mesh:
+    """Irons out far surfaces, where depth is noisier than a voxel is wide."""
+    adjacency, points = _adjacency(mesh), mesh.vertices.points
+    degree = adjacency.sum(1)[:, None]
+    for _ in range(SMOOTHING_STEPS):
+        points = points + 0.7 * (adjacency @ points - degree * points) / degree.clip(min=1)
+    return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
+
+
+def _adjacency(mesh: Mesh) -> csr_array:
+    ends = mesh.faces.ravel(), np.roll(mesh.faces, 1, 1).ravel()
+    sides = csr_array((np.ones(len(ends[0]), np.float32), ends), (len(mesh.vertices.points),) * 2)
+    return sides + sides.T
