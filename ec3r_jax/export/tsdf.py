@@ -20,6 +20,8 @@ MAX_CELLS = 20_000
 """Voxels grow until the cloud occupies no more blocks than this, which bounds the memory."""
 MAX_BLOCKED = 0.1
 """A piece is dropped if more than this share of the rays that measured it cross the mesh."""
+MAJOR_PIECE = 0.05
+"""Unless it has this share of all measurements, as a wall that drift has doubled may."""
 MIN_SIGHTINGS = 4
 SMOOTHING_STEPS = 4
 _BLOCK = 8
@@ -167,7 +169,8 @@ def _visible(mesh: Mesh, views: list[View], voxel: float) -> Mesh:
             crosses = scene.test_occlusions(o3d.core.Tensor(rays), tfar=0.9).numpy()
             seen += np.bincount(pieces, minlength=count)
             blocked += np.bincount(pieces, crosses, count)
-    kept = ((seen >= MIN_SIGHTINGS) & (blocked <= MAX_BLOCKED * seen))[piece]
+    clear = (blocked <= MAX_BLOCKED * seen) | (seen > MAJOR_PIECE * seen.sum())
+    kept = (clear & (seen >= MIN_SIGHTINGS))[piece]
     renumbered = np.cumsum(kept, dtype=np.int32) - 1
     kept_vertices = Cloud(vertices.points[kept], vertices.colours[kept])
     return Mesh(kept_vertices, renumbered[faces[kept[faces[:, 0]]]])
