@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from ec3r_jax import program_cache
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -17,9 +19,9 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
 
 
 @functools.cache
-def compiler_options() -> dict[str, bool]:
+def compiler_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile the solvers in half the time, and run them faster."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(jnp.negative).lower(0.0).compile(dict(options))
     except jax.errors.JaxRuntimeError:  # This version of XLA has no such option.
@@ -33,7 +35,8 @@ def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R
 
     @functools.cache
     def outermost() -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+        traced = function if static else program_cache.cached(function)
+        return jax.jit(traced, static_argnames=static, compiler_options=compiler_options())
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -8,10 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, fill_slots
+from ec3r_jax.features.descriptors import root_sift
 
 WINDOW = (16, 16)
 """A multiple of 8 is all in vector instructions, and twice as fast as 15."""
 LEVELS = 3
+CALM_PIXELS = 6.0
+"""While nine in ten points land this near their prediction, two levels are tried first."""
 ROUND_TRIP_PIXELS = 0.7
 BORDER = 4
 CELLS = 1200
@@ -30,6 +33,7 @@ class Memory(NamedTuple):
     issued: int
     replenished: int
     """How many tracks there were when corners were last added."""
+    calm: bool = False
 
 
 class Classic:
@@ -45,11 +49,7 @@ class Classic:
         return moved, moved.frame
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
-        """Upright and 48 pixels wide: turned to their own gradient, all corners look alike."""
-        half = cv2.pyrDown(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
-        points = [cv2.KeyPoint(x, y, 4.0, 0.0) for x, y in (pixels / 2).tolist()]
-        histograms = cv2.SIFT.create(sigma=1.0).compute(half, points)[1]
-        return np.sqrt(histograms / np.maximum(histograms.sum(1, keepdims=True), 1))
+        return root_sift(image, pixels)
 
 
 def _equalised(image: Image) -> np.ndarray:
@@ -60,8 +60,13 @@ def _equalised(image: Image) -> np.ndarray:
 def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     slots = np.flatnonzero(memory.frame.track >= 0)
     before = memory.frame.pixels[slots]
-    after, miss = _flow(memory.grey, grey, before, memory.motion)
+    after, miss = _flow(memory.grey, grey, before, memory.motion, 1 if memory.calm else LEVELS)
     kept = miss < ROUND_TRIP_PIXELS
+    if memory.calm and not (
+        kept.mean() > 0.9 and _is_calm(before[kept], after[kept], memory.motion)
+    ):
+        after[~kept], miss[~kept] = _flow(memory.grey, grey, before[~kept], memory.motion)
+        kept = miss < ROUND_TRIP_PIXELS
     jolted = kept.mean() < 0.7
     if jolted:
         for guess in _other_motions(memory.grey, grey, before[kept], after[kept]):
@@ -83,7 +88,15 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
     motion = _homography(before[kept], after[kept])
-    return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion)
+    calm = not jolted and _is_calm(before[kept], after[kept], memory.motion)
+    return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion, calm=calm)
+
+
+def _is_calm(before: np.ndarray, after: np.ndarray, guess: np.ndarray) -> bool:
+    if not len(before):
+        return False
+    surprise = np.linalg.norm(cv2.perspectiveTransform(before[None], guess)[0] - after, axis=1)
+    return bool(np.mean(surprise < CALM_PIXELS) > 0.9)
 
 
 def _warps(homography: np.ndarray, limit: float) -> bool:
@@ -91,7 +104,11 @@ def _warps(homography: np.ndarray, limit: float) -> bool:
 
 
 def _flow(
-    source: np.ndarray, target: np.ndarray, points: np.ndarray, guess: np.ndarray
+    source: np.ndarray,
+    target: np.ndarray,
+    points: np.ndarray,
+    guess: np.ndarray,
+    levels: int = LEVELS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Follows points there and back, from where the homography `guess` puts them.
 
@@ -105,13 +122,13 @@ def _flow(
         source, points = cv2.warpPerspective(source, guess, size, borderMode=border), predicted
 
     def search(a: np.ndarray, b: np.ndarray, at: np.ndarray, start: np.ndarray, top: int) -> tuple:
-        flags = cv2.OPTFLOW_USE_INITIAL_FLOW
+        flags = cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS  # Skips the error.
         return cv2.calcOpticalFlowPyrLK(
             a, b, at, start.copy(), winSize=WINDOW, maxLevel=top, criteria=_STOP, flags=flags
         )
 
-    found, forward, _ = search(source, target, points, predicted, LEVELS)
-    back, backward, _ = search(target, source, found, points, 1)
+    found, forward, _ = search(source, target, points, predicted, levels)
+    back, backward, _ = search(target, source, found, points, min(levels - 1, 1))
     inside = ((found >= BORDER) & (found < np.array(target.shape[::-1]) - 1 - BORDER)).all(1)
     held = (forward & backward).ravel().astype(bool) & inside
     return found, np.where(held, np.linalg.norm(back - points, axis=1), np.inf)

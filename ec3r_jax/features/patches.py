@@ -63,11 +63,11 @@ def align(
     for level, (image, spacing) in enumerate(zip(images, (2, 1), strict=True)):
         for _ in range(ITERATIONS[level]):
             patch = _sample(image, pixels, spacing * warp)
-            products = np.einsum("nkp,np->nk", wanted.probes[:, level], patch)
-            centred = patch - products[:, 3:]
-            contrast = np.sqrt(np.einsum("np,np->n", centred, centred)) + 1e-3
+            products = np.matvec(wanted.probes[:, level], patch)
+            patch -= products[:, 3:]
+            contrast = np.sqrt(np.vecdot(patch, patch)) + 1e-3
             shift = products[:, :2] / np.maximum(products[:, 2], 0.5 * contrast)[:, None]
-            pixels = pixels - np.einsum("nij,nj->ni", warp, shift.clip(-2, 2))
+            pixels = pixels - np.matvec(warp, np.minimum(np.maximum(shift, -2), 2))
     correlation = np.minimum(products[:, 2] / contrast, 1)
     unsettled = np.sum(shift**2, 1)
     return Alignment(pixels, correlation, (1 - correlation) * wanted.looseness + unsettled)
@@ -75,5 +75,5 @@ def align(
 
 def _sample(image: np.ndarray, centres: np.ndarray, warp: np.ndarray) -> Float[np.ndarray, "n p"]:
     affine = np.concatenate([warp, centres[..., None]], -1).astype(np.float32)
-    x, y = (np.einsum("nk,kp->np", affine[:, axis], _OFFSETS) for axis in range(2))
+    x, y = affine[:, 0] @ _OFFSETS, affine[:, 1] @ _OFFSETS
     return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

@@ -19,7 +19,7 @@ from ec3r_jax.slam.shutter import sweep
 from ec3r_jax.slam.tracking import belief, fit_pose
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort
-from ec3r_jax.solvers.pose import Correspondences, reprojection
+from ec3r_jax.solvers.pose import Correspondences, squared_error
 
 
 class Replayed(NamedTuple):
@@ -73,7 +73,7 @@ def replay(
         world_from_camera = rigid.compose(keyframes.poses[frame.keyframe], rigid.inverse(fitted))
         checks = _pairs(record, keyframes, frame, frame.witness)
         motion = rigid.compose(rigid.inverse(world_from_camera), keyframes.poses[frame.witness])
-        cost = cauchy(jnp.sum(reprojection(motion, checks) ** 2, -1), 1.0)[0]
+        cost = cauchy(squared_error(motion, checks), 1.0)[0]
         return world_from_camera, jnp.sum(checks.weight * cost), checks.weight.sum()
 
     rows = jnp.arange(len(record.frames.posed)), record.frames, inputs.match_scores

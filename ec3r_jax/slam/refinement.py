@@ -79,12 +79,12 @@ def refine(
     scene = place(Scene(np.linalg.inv(poses), start, landmarks, factors))
     sigma = scene.landmarks.sigma[: len(own.group)]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3)).scene
+    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3, 5e-4)).scene
 
     scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
     scene = place(_reanchored(scene, sigma))
     seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
-    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, Effort(20, 1e-4))
+    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, Effort(20, 1e-4, 1e-4))
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]

@@ -6,6 +6,7 @@ drift, and ties every revisit together whether or not it was detected as a loop.
 """
 
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from ec3r_jax.features import patches
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.landmarks import first_rows
 from ec3r_jax.solvers.tiling import TILE_CAMERAS, Landmarks, Observations, Scene
+from ec3r_jax.threads import in_threads
 
 MIN_CORRELATION = 0.8
 MAX_SHIFT = 6.0
 MAX_VIEW_CHANGE = np.radians(35)
 NEIGHBOURS = 7
+CACHED = 144
+"""This many images are held ready, at 2.5 MB each."""
 FLOOR = 0.5
 """The variance, in squared pixels, that even a perfect alignment is taken to have."""
 TRACK_WEIGHT = 0.15
@@ -27,30 +31,31 @@ TRACK_WEIGHT = 0.15
 
 def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observations:
     """New observations for the landmarks of `scene`, whose `group` is their anchor frame."""
-    levels = lru_cache(4 * TILE_CAMERAS)(lambda frame: patches.levels(np.asarray(images[frame])))
+    levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
     camera, size = scene.lens.camera(), np.array(images[0].shape[1::-1])
     anchors = tracked.take(first_rows(tracked))
-    found = [anchors._replace(weight=np.ones(len(anchors.frame)))]
-    for anchor in np.unique(anchors.frame):
+
+    def measure(anchor: int) -> list[Observations]:
         names = np.flatnonzero(anchors.frame == anchor)
-        landmarks = scene.landmarks.take(names)
+        landmarks, pose = scene.landmarks.take(names), scene.camera_from_world[anchor]
         wanted = patches.templates(levels(anchor), anchors.pixels[names])
-        for target in _targets(scene, camera, size, anchor, landmarks):
-            poses = scene.camera_from_world[[anchor, target]]
-            rows = np.flatnonzero(_visible(camera, size, landmarks, poses[0], poses[1:])[0])
-            if len(rows):
-                guess, warp = _transfer(camera, landmarks.take(rows), *poses)
+        targets = _targets(scene, camera, size, anchor, landmarks)
+        poses, found = scene.camera_from_world[targets], []
+        visible = _visible(camera, size, landmarks, pose, poses)
+        views = zip(targets, visible, *_transfer(camera, landmarks, pose, poses), strict=True)
+        for target, rows, guess, warp in views:
+            if rows.any():
                 pixels, correlation, variance = patches.align(
-                    wanted.take(rows), levels(target), guess, warp
+                    wanted.take(rows), levels(target), guess[rows], warp[rows]
                 )
-                good = (correlation > MIN_CORRELATION) & (
-                    np.linalg.norm(pixels - guess, axis=1) < MAX_SHIFT
-                )
-                weight = 1 / (1 + variance / FLOOR)
-                frame = np.full(len(rows), target)
-                found.append(
-                    Observations(names[rows], frame, pixels, 0 * pixels, weight).take(good)
-                )
+                near = np.linalg.norm(pixels - guess[rows], axis=1) < MAX_SHIFT
+                frame, weight = np.full(len(pixels), target), 1 / (1 + variance / FLOOR)
+                seen = Observations(names[rows], frame, pixels, 0 * pixels, weight)
+                found.append(seen.take(near & (correlation > MIN_CORRELATION)))
+        return found
+
+    found = [anchors._replace(weight=np.ones(len(anchors.frame)))]
+    found += chain.from_iterable(in_threads(measure, np.unique(anchors.frame)))
     found.append(tracked._replace(weight=np.full(len(tracked.frame), TRACK_WEIGHT)))
     merged = Observations(*map(np.concatenate, zip(*found, strict=True)))
     return merged.take(
@@ -89,17 +94,16 @@ def _targets(
 
 
 def _transfer(
-    camera: Camera, landmarks: Landmarks, anchor: np.ndarray, target: np.ndarray
+    camera: Camera, landmarks: Landmarks, anchor: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each landmark appears in the target, and the warp of a patch that faces the anchor."""
+    """Where each landmark appears in each target, and the warp of a patch that faces the anchor."""
     own = landmarks.seen_from(anchor)
     steps = np.array([[0, 0], [1, 0], [0, 1]])[:, None]
     rays = camera.rays(camera.project(own) + steps)
     rays *= np.linalg.norm(own, axis=-1, keepdims=True) / np.linalg.norm(
         rays, axis=-1, keepdims=True
     )
-    motion = target @ np.linalg.inv(anchor)
-    moved = camera.project(
-        rays @ motion[:3, :3].T + landmarks.inverse_range[:, None] * motion[:3, 3]
-    )
-    return moved[0], (moved[1:] - moved[0]).transpose(1, 2, 0)
+    motion = (targets @ np.linalg.inv(anchor))[:, :3]
+    shift = landmarks.inverse_range[:, None] * motion[:, None, :, 3]
+    moved = camera.project(rays[:, None] @ motion[..., :3].mT + shift).astype(np.float32)
+    return moved[0], np.moveaxis(moved[1:] - moved[0], 0, -1)

@@ -21,7 +21,7 @@ from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
 from ec3r_jax.settings import Params
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort
-from ec3r_jax.solvers.pose import QUICK, Correspondences, refine_pose, reprojection
+from ec3r_jax.solvers.pose import QUICK, Correspondences, refine_pose, squared_error
 
 KNOWN = 3.0
 """The confidence from which a depth counts as measured."""
@@ -126,16 +126,13 @@ def locate(
     fixed = jax.lax.stop_gradient((camera, points, pixels, sampled, params.inlier_pixels))
     proposal = pnp_ransac(key, *fixed).model
 
-    def squared_error(pose: Array) -> Array:
-        return jnp.sum(reprojection(pose, pairs) ** 2, -1)
-
-    starts = jnp.stack([guess, proposal])
-    costs = jnp.sum(
-        valid[None] * cauchy(jax.vmap(squared_error)(starts), params.kernel_pixels)[0], 1
-    )
+    costs = [
+        jnp.sum(valid * cauchy(squared_error(start, pairs), params.kernel_pixels)[0])
+        for start in (guess, proposal)
+    ]
     start = rigid.orthonormalised(jnp.where(costs[1] < costs[0], proposal, guess))
     pose = fit_pose(params, start, pairs)
-    inliers = valid & (squared_error(pose) < params.inlier_pixels**2)
+    inliers = valid & (squared_error(pose, pairs) < params.inlier_pixels**2)
 
     turned = rigid.transform(pose, rays, 0.0)
     still = jnp.stack([turned[:, :2] / jnp.maximum(turned[:, 2:], 1e-2), rays[:, :2]])
@@ -157,7 +154,7 @@ def fit_pose(
     def refit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         pose, weight = carry
         pose = refine_pose(pose, pairs._replace(weight=weight), params.kernel_pixels, effort).value
-        error2 = jnp.sum(reprojection(pose, pairs) ** 2, -1)
+        error2 = squared_error(pose, pairs)
         inliers = gates.below(error2, params.inlier_pixels**2, 2 * gate_width)
         return (pose, pairs.weight * inliers), None
 

@@ -38,20 +38,25 @@ class _Linearised(NamedTuple):
     estimate: Estimate
     lens_variance: Float[Array, "6"]
     inverse_range_sigma: Float[Array, "t p"]
+    gain: Float[Array, ""]
+    """What the last step of the cameras was to gain. Outliers creep on long after they settle."""
 
 
 @jit
 def bundle_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjustment:
     """Minimises the Cauchy cost of the reprojection errors, and the priors."""
     start = _held(problem, start)
-    first = _Linearised(start, jnp.ones_like(start.lens), jnp.ones_like(start.inverse_range))
+    first = _Linearised(
+        start, *map(jnp.ones_like, (start.lens, start.inverse_range, start.lens[0]))
+    )
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
         lambda x, damping: _advance(problem, x.estimate, damping),
         first,
         effort,
+        gain=lambda x: x.gain,
     )
-    estimate, lens_variance, sigma = solution.value
+    estimate, lens_variance, sigma, _ = solution.value
     errors = _squared_errors(problem, estimate)
     return Adjustment(estimate, solution.cost, lens_variance, sigma, errors)
 
@@ -108,4 +113,5 @@ def _advance(problem: Problem, estimate: Estimate, damping: Array) -> _Linearise
     probes = jnp.eye(len(gradient), LENS, LENS - len(gradient), dtype=gradient.dtype)
     solved = damped_solve(hessian, jnp.hstack([-gradient[:, None], probes]), damping)
     moved = retract(estimate, schur.back_substitute(problem, points, solved[:, 0]))
-    return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2])
+    gain = -jnp.sum(gradient * solved[:, 0])
+    return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2], gain)

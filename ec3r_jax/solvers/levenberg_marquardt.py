@@ -1,6 +1,7 @@
 """The one nonlinear solver. A problem supplies its cost and its damped Gauss-Newton step."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ class Effort(NamedTuple):
     iterations: Array | int
     tolerance: Array | float
     """A step that changes the cost by a smaller fraction is the last."""
+    enough: Array | float = 0.0
+    """So is a step that lowers it, if the problem says that it gained a smaller fraction."""
 
 
 class Solution(NamedTuple):
@@ -34,13 +37,14 @@ def minimise(
     start: Any,
     effort: Effort,
     damping: float = 1e-4,
+    gain: Callable[[Any], Array | float] = lambda _: jnp.inf,
 ) -> Solution:
     """Lowers `cost` until a step hardly changes it.
 
     `advance(x, damping)` returns the point that one damped step reaches on x's manifold. A step
     that raises the cost or makes it NaN is refused, so the result is never worse than `start`.
     """
-    iterations, tolerance = effort
+    iterations, tolerance, enough = effort
 
     def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         best, damping = carry
@@ -49,6 +53,7 @@ def minimise(
         better = trial_cost < best.cost
         value = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best.value)
         done = (jnp.abs(best.cost - trial_cost) <= tolerance * best.cost) | (damping > MAX_DAMPING)
+        done |= better & (gain(trial) < enough * best.cost)
         solution = Solution(
             value, jnp.where(better, trial_cost, best.cost), best.iterations + 1, done
         )
@@ -72,7 +77,7 @@ def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | fl
 
 
 def least_squares(
-    residuals: Callable[[Any, Any], Float[Array, "n r"]],
+    residuals: Callable[[Any, Any], Float[Array, "n r"] | tuple[Array, ...]],
     retract: Callable[[Any, Float[Array, " d"]], Any],
     dimension: int,
     start: Any,
@@ -84,26 +89,34 @@ def least_squares(
 ) -> Solution:
     """Minimises the weighted robust cost of any factors `residuals(x, data)`.
 
+    They may come as a tuple of columns, which a CPU differentiates several times faster.
     The minimum is differentiable with respect to `data`, `weights` and `scale`.
     """
     problem = data, weights, jnp.asarray(scale, weights.dtype)
     fixed = jax.lax.stop_gradient(problem)
 
+    def columns(x: Any, data: Any) -> tuple[Array, ...]:
+        found = residuals(x, data)
+        return found if isinstance(found, tuple) else tuple(found.T)
+
     def cost(x: Any, problem: tuple[Any, Array, Array]) -> Array:
         data, weights, scale = problem
-        return jnp.sum(weights * kernel(jnp.sum(residuals(x, data) ** 2, -1), scale)[0])
+        return jnp.sum(
+            weights * kernel(reduce(jnp.add, map(jnp.square, columns(x, data))), scale)[0]
+        )
 
     def zero(x: Any) -> Array:
         return jnp.zeros(dimension, weights.dtype)
 
     def advance(x: Any, damping: Array) -> Any:
         data, weights, scale = fixed
-        residual, linear = jax.linearize(lambda step: residuals(retract(x, step), data), zero(x))
+        residual, linear = jax.linearize(lambda step: columns(retract(x, step), data), zero(x))
         jacobian = jax.vmap(linear)(jnp.eye(dimension, dtype=weights.dtype))
-        root = jnp.sqrt(weights * kernel(jnp.sum(residual**2, -1), scale)[1])[None, :, None]
-        rows = (root * jnp.concatenate([jacobian, residual[None]])).reshape(dimension + 1, -1)
-        gram = jnp.matmul(rows, rows.T, precision="highest")
-        return retract(x, -damped_solve(gram[:-1, :-1], gram[:-1, -1], damping))
+        root = jnp.sqrt(weights * kernel(reduce(jnp.add, map(jnp.square, residual)), scale)[1])
+        times, rows = partial(jnp.matmul, precision="highest"), [root[None] * j for j in jacobian]
+        hessian = reduce(jnp.add, [times(j, j.T) for j in rows])
+        gradient = reduce(jnp.add, map(times, rows, [root * r for r in residual]))
+        return retract(x, -damped_solve(hessian, gradient, damping))
 
     found = minimise(lambda x: cost(x, fixed), advance, jax.lax.stop_gradient(start), effort)
     return found._replace(value=differentiable(found.value, problem, cost, retract, zero))

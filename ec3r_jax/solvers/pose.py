@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.geometry import rigid
-from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
+from ec3r_jax.geometry.triangulation import InverseDepth, triangulate, turned
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, least_squares
 
@@ -23,7 +23,7 @@ class Correspondences(NamedTuple):
     focal: Float[Array, ""]
 
 
-def reprojection(camera_from_reference: Array, pairs: Correspondences) -> Float[Array, "n 3"]:
+def reprojection(camera_from_reference: Array, pairs: Correspondences) -> tuple[Array, ...]:
     """Each point's error in pixels at its likeliest depth, and how far that depth moved in sigmas.
 
     A well-known depth makes this the plain reprojection error, and an unknown one the distance
@@ -33,9 +33,16 @@ def reprojection(camera_from_reference: Array, pairs: Correspondences) -> Float[
     rho = triangulate(
         camera_from_reference, pairs.reference_rays, pairs.rays, prior, 1 / pairs.focal
     ).mean
-    seen = rigid.transform(camera_from_reference, pairs.reference_rays, rho)
-    error = pairs.focal * (seen[:, :2] / jnp.maximum(seen[:, 2:], 1e-2) - pairs.rays[:, :2])
-    return jnp.concatenate([error, ((rho - prior.mean) / prior.sigma)[:, None]], -1)
+    rays = turned(camera_from_reference, pairs.reference_rays)
+    x, y, z = (ray + rho * camera_from_reference[i, 3] for i, ray in enumerate(rays))
+    (u, v, _), reciprocal = pairs.rays.T, 1 / jnp.maximum(z, 1e-2)
+    errors = pairs.focal * (x * reciprocal - u), pairs.focal * (y * reciprocal - v)
+    return *errors, (rho - prior.mean) / prior.sigma
+
+
+def squared_error(camera_from_reference: Array, pairs: Correspondences) -> Float[Array, " n"]:
+    u, v, depth = reprojection(camera_from_reference, pairs)
+    return u**2 + v**2 + depth**2
 
 
 def refine_pose(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ec3r_jax.arrays import Bulk, Keep, joined
+from ec3r_jax.arrays import AnyArray, Bulk, Keep, joined
 from ec3r_jax.compilation import jit
 from ec3r_jax.slam.dense.grid import (
     CACHED,
@@ -99,11 +99,11 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
 
 @jit
 def cross_check(
-    own: Float[Array, "2 h w"],
-    rays: Float[Array, "2 h w"],
-    theirs: Float[Array, "n 2 h w"],
+    own: Float[AnyArray, "2 h w"],
+    rays: Float[AnyArray, "2 h w"],
+    theirs: Float[AnyArray, "n 2 h w"],
     others: Others,
-    needed: Float[Array, ""],
+    needed: Float[AnyArray, ""],
 ) -> tuple[Map, Map]:
     """Inverse depth and confidence, fused with the views that confirm it; 0 where too few do.
 
@@ -142,11 +142,11 @@ def cross_check(
 
 @jit
 def keep_nearest(
-    inverse: Map,
-    rays: Float[Array, "2 h w"],
-    theirs: Float[Array, "n h w"],
+    inverse: Float[AnyArray, "h w"],
+    rays: Float[AnyArray, "2 h w"],
+    theirs: Float[AnyArray, "n h w"],
     others: Others,
-    later: Float[Array, " n"],
+    later: Float[AnyArray, " n"],
 ) -> Map:
     """Inverse depth, with 0 where a nearer camera holds the same surface in more detail.
 

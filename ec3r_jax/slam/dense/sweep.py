@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8, UInt32
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.slam.dense.grid import Others, read, staged, warp
 
@@ -36,11 +37,11 @@ Volume = Float[Array, "planes h w"]
 
 @jit
 def sweep(
-    reference: UInt8[Array, "2*h 2*w"],
-    rays: Float[Array, "2 2*h 2*w"],
-    sources: UInt8[Array, "n 2*h 2*w"],
+    reference: UInt8[AnyArray, "2*h 2*w"],
+    rays: Float[AnyArray, "2 2*h 2*w"],
+    sources: UInt8[AnyArray, "n 2*h 2*w"],
     others: Others,
-    inverse_range: Float[Array, "2"],
+    inverse_range: Float[AnyArray, "2"],
 ) -> tuple[Cells, Cells]:
     """Depth and confidence from grey images, between the least and greatest inverse depth."""
     least, step = inverse_range[0], (inverse_range[1] - inverse_range[0]) / (PLANES - 1)
