@@ -21,7 +21,10 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile the solvers in half the time, and run them faster."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+    }
     try:
         jax.jit(jnp.negative).lower(0.0).compile(dict(options))
     except jax.errors.JaxRuntimeError:  # This version of XLA has no such option.

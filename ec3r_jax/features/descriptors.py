@@ -17,8 +17,8 @@ _FALLOFF = np.exp(-np.sum(_GRID**2, 0) / (8 * CELL**2))[:, None]
 
 def root_sift(image: Image, pixels: Float[np.ndarray, "k 2"]) -> Float[np.ndarray, "k 128"]:
     """Turned to their own gradient, all corners would look alike."""
-    half = cv2.pyrDown(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)).astype(np.float32)
-    half = cv2.GaussianBlur(half, (0, 0), 0.85)
+    grey = cv2.pyrDown(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)).astype(np.float32)
+    half = cv2.GaussianBlur(grey, (0, 0), 0.85)
     slopes = [cv2.Sobel(half, -1, dx, 1 - dx, ksize=1) for dx in (1, 0)]
     # A gradient counts in a bin for as much as it lies within 45 degrees of the bin's axis.
     floor = cv2.magnitude(slopes[0], slopes[1]) * np.float32(0.5**0.5)

@@ -1,3 +1,113 @@
-from ec3r_jax.slam.refinement import refine
+"""Refinement of a long segment in overlapping windows, so that its cost per keyframe is flat.
 
-refine_in_windows = refine
+Each window is adjusted alone. The windows are then registered like submaps, through the keyframes
+that they share and the loops between them, and a pose graph of windows places them.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.transform import Rotation
+
+from ec3r_jax.compilation import jit
+from ec3r_jax.settings import Params
+from ec3r_jax.slam import graph as graphs
+from ec3r_jax.slam.keyframes import Keyframe, Link, links_among
+from ec3r_jax.slam.refinement import Refined, refine
+from ec3r_jax.slam.registration import Frames, register_keyframe
+from ec3r_jax.slam.verification import verify
+from ec3r_jax.solvers.tiling import Lens
+
+WINDOW = 512
+OVERLAP = 32
+LINKS_PER_PAIR = 4
+"""This many loops between two windows are measured again."""
+
+_register_keyframe = jit(register_keyframe)
+
+
+def refine_in_windows(
+    params: Params,
+    keyframes: list[Keyframe],
+    links: list[Link],
+    velocity: Float[np.ndarray, "n 3 2"],
+    start: Lens,
+    prior: Lens,
+    *rest: Any,
+) -> Refined | None:
+    """As `refine`. Of several windows, the result's scenes are the last one's."""
+    if len(keyframes) <= WINDOW:
+        return refine(params, keyframes, links, velocity, start, prior, *rest)
+    count = -(-(len(keyframes) - OVERLAP) // (WINDOW - OVERLAP))
+    starts = np.linspace(0, len(keyframes) - OVERLAP, count + 1).astype(int).tolist()
+    windows: list[dict[int, Keyframe]] = []
+    last, names = None, 0
+    for first, following in pairwise(starts):
+        span = range(first, following + OVERLAP)
+        own = [keyframes[i] for i in span]
+        found = refine(params, own, links_among(links, span), velocity[span], start, prior, *rest)
+        if found:  # What it learned of the lens is the next one's prior.
+            last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
+            start = prior = found.scene.lens
+            names += len(found.scene.landmarks.group)
+        windows.append(dict(zip(span, own, strict=True)))
+    world_from_window = _placed(params, windows, links)
+    blended = [_blended(index, windows, world_from_window) for index in range(len(keyframes))]
+    return last._replace(keyframes=blended) if last else None
+
+
+def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link]) -> np.ndarray:
+    def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
+        sides = (Frames(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
+        return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, *sides)[:2])
+
+    graph = graphs.open_segment(graphs.empty_graph())
+    for number, window in list(enumerate(windows))[1:]:
+        shared = min(window) + OVERLAP // 2
+        constraint = tie((number - 1, number), windows[number - 1][shared], window[shared])
+        graph = graphs.add_node(graphs.with_room(graph), constraint, jax.numpy.bool_(True))
+
+    between: dict[tuple[int, int], list[Link]] = defaultdict(list)
+    for link in links:
+        if not any(link.earlier in window and link.keyframe in window for window in windows):
+            between[_home(link.earlier, windows), _home(link.keyframe, windows)].append(link)
+    trusting = params._replace(loop_gate=float("inf"))  # These loops have passed it once.
+    for ends, found in between.items():
+        for link in found[:: -(-len(found) // LINKS_PER_PAIR)]:
+            old, new = windows[ends[0]][link.earlier], windows[ends[1]][link.keyframe]
+            if again := verify(params, jax.random.key(0), [old, new], 1, 0, False):
+                seen = old.in_world(new.node_from_camera @ again.keyframe_from_earlier)
+                graph, constraint = graphs.with_room(graph), tie(ends, old, seen)
+                ordering = graphs.ordering_with(graph, constraint.ends)
+                graph = graphs.close_loop(trusting, graph, constraint, ordering)[0]
+    return np.asarray(graphs.node_matrices(graph), np.float64)
+
+
+def _home(index: int, windows: list[dict[int, Keyframe]]) -> int:
+    """The window in which a keyframe lies furthest from an end."""
+    later = (n for n, window in enumerate(windows) if index >= next(iter(window)) + OVERLAP // 2)
+    return max(later, default=0)
+
+
+def _blended(
+    index: int, windows: list[dict[int, Keyframe]], world_from_window: np.ndarray
+) -> Keyframe:
+    """Across an overlap the pose passes gradually from one window's to the next's."""
+    placed = {
+        number: window[index].in_world(world_from_window[number] @ window[index].node_from_camera)
+        for number, window in enumerate(windows)
+        if index in window
+    }
+    keyframe = placed[_home(index, windows)]
+    if len(placed) == 1:
+        return keyframe
+    share = (index - next(iter(windows[max(placed)])) + 0.5) / OVERLAP
+    earlier, later = (k.node_from_camera for k in placed.values())
+    pose = (1 - share) * earlier + share * later
+    pose[:3, :3] = Rotation.from_matrix(pose[:3, :3]).as_matrix()
+    return replace(keyframe, node_from_camera=pose)
