@@ -5,6 +5,7 @@ package does not import JAX.
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ec3r_jax.slam.pipeline import run as run
     from ec3r_jax.slam.records import Calibration as Calibration
     from ec3r_jax.slam.records import Capture as Capture
+    from ec3r_jax.slam.records import Result
     from ec3r_jax.slam.state import initial_state as initial_state
     from ec3r_jax.slam.state import loop_update as loop_update
     from ec3r_jax.slam.state import map_update as map_update
@@ -43,7 +45,14 @@ _HOMES = {
     "run": "slam.pipeline",
     "step": "slam.state",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "load"]
+
+
+def load(folder: str | os.PathLike[str]) -> "Result":
+    """The result in a run folder, as arrays. Its views' images are read when they are used."""
+    from ec3r_jax.io import read_run
+
+    return read_run(folder)
 
 
 def __getattr__(name: str) -> Any:

@@ -32,6 +32,10 @@ def compiler_options() -> dict[str, Any]:
     return options
 
 
+def is_outermost() -> bool:
+    return bool(get_opaque_trace_state() == _UNTRACED)
+
+
 def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
     """Compiles `function`. Inside another transformation, JAX allows it no options of its own."""
     nested = jax.jit(function, static_argnames=static)
@@ -43,6 +47,6 @@ def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+        return (outermost() if is_outermost() else nested)(*args, **kwargs)
 
     return call

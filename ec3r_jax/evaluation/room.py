@@ -133,14 +133,14 @@ def _scene() -> tuple[list[_Face], np.ndarray]:
             is_floor = corners is WALLS and (axis, side) == (1, 1)
             base = np.multiply(_FLOOR_COLOUR if is_floor else colour, (0.85, 1.05, 0.95)[axis])
             border = 2 * _MARGIN + 1
-            textures.append(_texture(random, base, columns + border, rows + border))
+            textures.append(texture(random, base, columns + border, rows + border))
             row += len(textures[-1])
-    width = max(texture.shape[1] for texture in textures)
+    width = max(t.shape[1] for t in textures)
     padded = [np.pad(t, ((0, 0), (0, width - t.shape[1]), (0, 0))) for t in textures]
     return faces, np.concatenate(padded)
 
 
-def _texture(random: np.random.Generator, base: np.ndarray, width: int, height: int) -> np.ndarray:
+def texture(random: np.random.Generator, base: np.ndarray, width: int, height: int) -> np.ndarray:
     """Tilted patches of three sizes around one base colour, under smooth noise."""
     canvas = np.full((height, width, 3), base.astype(np.uint8))
     for size, cover in ((64, 1.2), (24, 0.45), (9, 0.14)):
@@ -151,8 +151,8 @@ def _texture(random: np.random.Generator, base: np.ndarray, width: int, height: 
             colour = np.clip(base + random.uniform(-85, 85) + random.normal(0, 11, 3), 10, 245)
             sixteenths = (16 * corners).astype(np.int32)
             cv2.fillConvexPoly(canvas, sixteenths, colour.tolist(), cv2.LINE_AA, shift=4)
-    texture = canvas.astype(np.float32)
+    noisy = canvas.astype(np.float32)
     for cell in (4, 12):
         noise = random.normal(0, 6, (height // cell + 2, width // cell + 2)).astype(np.float32)
-        texture += cv2.resize(noise, (width, height), interpolation=cv2.INTER_CUBIC)[..., None]
-    return np.clip(cv2.GaussianBlur(texture, (0, 0), 0.6), 0, 255).astype(np.uint8)
+        noisy += cv2.resize(noise, (width, height), interpolation=cv2.INTER_CUBIC)[..., None]
+    return np.clip(cv2.GaussianBlur(noisy, (0, 0), 0.6), 0, 255).astype(np.uint8)

@@ -57,7 +57,8 @@ def solve(
     def forward(carry: tuple[Array, Array], run: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (left, solved), ((diagonal, below), right) = carry, run
         remainder = diagonal - jnp.matmul(left.T, left, precision="highest")
-        factor = jnp.linalg.cholesky(remainder + damping * jnp.eye(len(left), dtype=left.dtype))
+        remainder += damping * jnp.eye(len(left), dtype=left.dtype)
+        factor = jnp.linalg.cholesky(remainder, symmetrize_input=False)
         right -= jnp.matmul(solved, left, precision="highest")
         both = solve_triangular(factor, jnp.hstack([below.T, right[:, None]]), lower=True)
         return (both[:, :-1], both[:, -1]), (factor, both)
