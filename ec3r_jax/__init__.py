@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from ec3r_jax.slam.pipeline import run as run
     from ec3r_jax.slam.records import Calibration as Calibration
     from ec3r_jax.slam.records import Capture as Capture
+    from ec3r_jax.slam.records import Imu as Imu
     from ec3r_jax.slam.records import Result
+    from ec3r_jax.slam.records import RigCamera as RigCamera
+    from ec3r_jax.slam.records import Sensors as Sensors
+    from ec3r_jax.slam.records import VelocityLog as VelocityLog
     from ec3r_jax.slam.state import initial_state as initial_state
     from ec3r_jax.slam.state import loop_update as loop_update
     from ec3r_jax.slam.state import map_update as map_update
@@ -33,10 +37,14 @@ _HOMES = {
     "Ec3rError": "errors",
     "Factor": "solvers.factors",
     "Frame": "features.base",
+    "Imu": "slam.records",
     "Params": "settings",
+    "RigCamera": "slam.records",
+    "Sensors": "slam.records",
     "Settings": "settings",
     "Sim3": "geometry.sim3",
     "Status": "slam.tracking",
+    "VelocityLog": "slam.records",
     "follow": "slam.frontend",
     "initial_state": "slam.state",
     "loop_update": "slam.state",

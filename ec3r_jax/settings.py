@@ -2,10 +2,22 @@
 
 import difflib
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from ec3r_jax.errors import Ec3rError
+
+Sensor = Literal["depth", "stereo", "imu"]
+
+
+def sensor_names(use: Iterable[str]) -> tuple[Sensor, ...]:
+    """Checked, each once, and in a fixed order."""
+    names, known = [use] if isinstance(use, str) else list(use), get_args(Sensor)
+    for name in names:
+        if name not in known:
+            raise Ec3rError(f"there is no sensor {name!r}; use {', '.join(known)} or several")
+    return tuple(name for name in known if name in names)
 
 
 class Params(NamedTuple):
@@ -78,8 +90,11 @@ class Settings:
     """Names and values that override fields of `Params`, such as `keyframe_ratio 0.5`."""
     seed: int = 0
     """Seeds RANSAC."""
+    use: tuple[Sensor, ...] = ()
+    """Sensors that give a result in metres. `stereo` takes every camera of a rig."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "use", sensor_names(self.use))
         for name, value in self.thresholds.items():
             if name not in Params._fields:
                 guess = difflib.get_close_matches(name, Params._fields, 1, 0)[0]
@@ -89,10 +104,16 @@ class Settings:
             if value <= 0 and name.endswith(("_pixels", "_weight", "_tolerance", "_inliers")):
                 raise Ec3rError(f"the threshold {name} must be positive, not {value}")
 
+    def reads_depth(self) -> bool:
+        """Whether the input's depth maps are wanted."""
+        return "depth" in self.use or (self.reconstructor == "depth" and "stereo" not in self.use)
+
     def resolved(self, accelerated: bool) -> "Settings":
         """The same settings with every part and threshold spelt out."""
         preset = self.preset if self.preset != "auto" else "paper" if accelerated else "classic"
         parts = {name: getattr(self, name) or part for name, part in _PARTS[preset].items()}
+        if self.reconstructor is None and {"depth", "stereo"} & {*self.use}:
+            parts["reconstructor"] = "depth"
         if self.embedding is None and parts["reconstructor"] in ("geometric", "depth"):
             parts["embedding"] = "classic"
         thresholds = (

@@ -34,7 +34,9 @@ def execute(job: Job) -> Outcome:
 
 def _run(job: Job, started: Outcome) -> Outcome:
     settings, selection = pipeline.resolve(job.settings), job.selection._asdict()
-    sequence = io.open_sequence(job.sequence, depth=settings.reconstructor == "depth", **selection)
+    sequence = io.open_sequence(
+        job.sequence, depth=settings.reads_depth(), use=settings.use, **selection
+    )
     start = time.perf_counter()
     with _compilations() as compilations:
         result = pipeline.run(sequence, settings)

@@ -9,6 +9,7 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io import read_run
 from ec3r_jax.io.settings_file import write_atomically
 from ec3r_jax.io.text import read_text
+from ec3r_jax.settings import Settings
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
@@ -62,7 +63,12 @@ def _request(job: Job) -> dict[str, Any]:
         "sequence": str(job.sequence),
         "fingerprint": job.fingerprint,
         "selection": job.selection._asdict(),
-        "settings_on_cpu": asdict(job.settings.resolved(accelerated=False)),
-        "settings_on_accelerator": asdict(job.settings.resolved(accelerated=True)),
+        "settings_on_cpu": _spelt_out(job.settings.resolved(accelerated=False)),
+        "settings_on_accelerator": _spelt_out(job.settings.resolved(accelerated=True)),
     }
     return json.loads(json.dumps(request, default=lambda scalar: scalar.item()))
+
+
+def _spelt_out(settings: Settings) -> dict[str, Any]:
+    """Without an empty `use`, as the jobs that were stored before there were sensors."""
+    return {name: value for name, value in asdict(settings).items() if name != "use" or value}

@@ -9,12 +9,14 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, get_args
 
 import tyro
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.settings import Settings
+from ec3r_jax.settings import Sensor, Settings
+
+_SENSORS = set(get_args(Sensor))
 
 # Words on the command line: the module in this package, its function, and a line of help.
 COMMANDS = {
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, (module, function, _) in COMMANDS.items():
         length = len(name.split())
         if words[:length] == name.split():
-            return _call(name, module, function, words[length:])
+            return _call(name, module, function, _gathered(words[length:]))
     asked = " ".join(takewhile(lambda word: not word.startswith("-"), words[:2]))
     group = [name for name in COMMANDS if name.startswith(f"{asked} ".lstrip())]
     if not group:
@@ -49,6 +51,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     wanted = words[-1:] in (["-h"], ["--help"])
     print(_usage(group), file=sys.stdout if wanted else sys.stderr)
     return 0 if wanted else 2
+
+
+def _gathered(arguments: list[str]) -> list[str]:
+    """`--use a --use b` and `--use a,b` become one `--use a b`, last so that it takes no path."""
+    rest: list[str] = []
+    sensors: list[str] = []
+    listing, first = False, 0
+    for word in arguments:
+        names = word.removeprefix("--use=").split(",")
+        if word == "--use":
+            listing, first = True, len(sensors)
+        elif word.startswith("--use=") or (
+            listing and not word.startswith("-") and (len(sensors) == first or {*names} <= _SENSORS)
+        ):
+            sensors += names
+        else:
+            listing = False
+            rest.append(word)
+    return [*rest, "--use", *sensors] if len(rest) < len(arguments) else rest
 
 
 def _call(name: str, module: str, function: str, arguments: list[str]) -> int:

@@ -33,7 +33,7 @@ def demo(
 
     def capture(time: float, pose: np.ndarray) -> Capture:
         image, depth = room.render(pose, FOCAL, WIDTH, HEIGHT)
-        return Capture(time, image, depth if settings.reconstructor == "depth" else None)
+        return Capture(time, image, depth if settings.reads_depth() else None)
 
     captures = map(capture, truth.times, truth.world_from_camera)
     result = run_and_write(

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Literal
 
-Format = Literal["colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "mesh"]
+Format = Literal["colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "surfels", "mesh"]
 
 
 def export(
@@ -21,7 +21,7 @@ def export(
 
     Args:
         run: The folder that `ec3r run` wrote.
-        formats: The formats to write. With none, all but the mesh, which needs Open3D.
+        formats: The formats to write. With none, all but the surfels and the mesh.
         out: Where to put them. None means export/ in the run's folder.
         segment: The segment to export; 0 is the largest.
         images: The run's input, to give COLMAP and nerfstudio its images at their full size.

@@ -1,7 +1,7 @@
 """`ec3r run`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
@@ -32,6 +32,11 @@ def run(
     checkpoint_seconds: float = 60.0,
     map: Path | None = None,
     extend: bool = False,
+    mesh: bool = False,
+    rig: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None,
+    depth_units: float | None = None,
+    pose_priors: Path | None = None,
+    velocity_log: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None,
 ) -> None:
     """Turns a video, a folder of images or a data set's sequence into a trajectory and a cloud.
 
@@ -52,6 +57,11 @@ def run(
         checkpoint_seconds: The least time between checkpoints.
         map: An earlier run folder in which to localise the input. The result is in its frame.
         extend: Make the result hold that map too.
+        mesh: Also write mesh.ply and mesh.glb. It needs Open3D and the dense map.
+        rig: A Kalibr camchain with the cameras and the IMU, in place of the data set's.
+        depth_units: The units of a depth image in one metre, in place of the data set's.
+        pose_priors: A COLMAP model or a trajectory file, in any scale. The result is in its frame.
+        velocity_log: A drone's time, velocity, attitude and battery, which give the scale.
     """
     from ec3r_jax import io
     from ec3r_jax.cli.running import Destination, run_and_write
@@ -59,27 +69,32 @@ def run(
 
     if not checkpoint_seconds >= 0:
         raise Ec3rError(f"--checkpoint-seconds must be at least 0, not {checkpoint_seconds}")
-    depth = settings.reconstructor == "depth"
+    if mesh and not settings.dense:
+        raise Ec3rError("--mesh is made from the dense map, which --no-dense leaves out")
+    sensing: dict[str, Any] = {"rig": rig, "depth_units": depth_units}
+    sensing |= {"pose_priors": pose_priors, "velocity_log": velocity_log}
     sequence = io.open_sequence(
         input,
         fps=fps,
-        depth=depth,
+        depth=settings.reads_depth(),
         start=start,
         stop=stop,
         stride=stride,
         topic=topic,
         calibration=calibration,
         masks=masks,
+        use=settings.use,
+        **sensing,
     )
     if resume and not overwrite and (out / "run.json").exists() and not has_checkpoint(out):
         print(f"{out} holds a finished run, so there is nothing to resume")
         return
     selection: dict[str, object] = {"fps": fps, "start": start, "stop": stop, "stride": stride}
-    selection |= {"topic": topic, "calibration": calibration, "masks": masks}
+    selection |= {"topic": topic, "calibration": calibration, "masks": masks} | sensing
     if map is not None:
         if map.resolve() == out.resolve():
             raise Ec3rError(f"--out must not be the map's own folder, {map}, which stays as it is")
         selection |= {"map": map, "extend": extend}
-    to = Destination(out, overwrite, resume, checkpoint_seconds)
+    to = Destination(out, overwrite, resume, checkpoint_seconds, mesh)
     within = io.read_run(map) if map else None
     run_and_write(sequence, sequence.count, settings, to, selection, within, extend)

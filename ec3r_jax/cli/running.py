@@ -11,7 +11,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from ec3r_jax import io
+from ec3r_jax import export, io
 from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.checkpoints import Checkpoints, has_checkpoint
@@ -30,6 +30,7 @@ class Destination:
     overwrite: bool = False
     resume: bool = False
     checkpoint_seconds: float = 60.0
+    mesh: bool = False
 
     def checked(self) -> "Destination":
         """Raises now if the run could not be written. A resumed run replaces its own result."""
@@ -39,6 +40,8 @@ class Destination:
                 f"{self.folder} holds an unfinished run; pass --resume to go on with it,"
                 " or --overwrite to start again"
             )
+        if self.mesh:
+            export.check_mesh()
         io.check_writable(self.folder, self.overwrite or unfinished)
         return replace(self, overwrite=self.overwrite or unfinished)
 
@@ -77,7 +80,7 @@ def run_and_write(
         io.write_run(to.folder, result, recorded, to.overwrite)
         if not keeper.stopped:
             keeper.discard()
-    for warning in result.warnings:
+    for warning in [*warnings, *(export.write_mesh(to.folder, result) if to.mesh else ())]:
         console.print(f"warning: {warning}", markup=False, highlight=False, soft_wrap=True)
     _conclude(result, settings, to.folder)
     if keeper.stopped:
@@ -98,6 +101,7 @@ def _conclude(result: Result, settings: Settings, folder: Path) -> None:
         f"{(result.segment >= 0).sum()} of {len(result.times)} frames posed,"
         f" {result.is_keyframe.sum()} keyframes, {len(result.loops)} loops,"
         f" {len(result.clouds[0].points):,} points, focal length {result.intrinsics.fx:.1f} px"
+        + (", in metres" if result.metric else "")
     )
     print(f"wrote {folder}")
 

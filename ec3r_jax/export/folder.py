@@ -12,6 +12,7 @@ from ec3r_jax.export.g2o import g2o_files
 from ec3r_jax.export.mesh import check_mesh, mesh_files
 from ec3r_jax.export.nerfstudio import nerfstudio_files
 from ec3r_jax.export.segment import NotInRun, Segment
+from ec3r_jax.export.surfels import surfel_files
 from ec3r_jax.export.trajectories import euroc_files, kitti_files
 from ec3r_jax.io.run_folder import Files, segment_name, write_files
 from ec3r_jax.slam.records import Capture, Result
@@ -23,6 +24,7 @@ FORMATS: dict[str, Callable[[Segment], Files]] = {
     "euroc": euroc_files,
     "depth": depth_files,
     "g2o": g2o_files,
+    "surfels": surfel_files,
     "mesh": mesh_files,
 }
 _LIST = ".exported"
@@ -39,14 +41,14 @@ def export(
 ) -> tuple[list[Path], list[str]]:
     """Writes each format into a folder of its name. Returns those folders, and warnings.
 
-    With no `formats`, it writes all but the mesh, and skips those that the run has no data for.
+    With no `formats`, it writes all but the surfels and the mesh, less those that lack data.
     `originals` is the run's input, which is iterated once for each format that has images.
     """
     folder, asked = Path(folder), list(dict.fromkeys(formats))
     if unknown := [name for name in asked if name not in FORMATS]:
         raise Ec3rError(f"unknown format {unknown[0]!r}; choose from {', '.join(FORMATS)}")
     source = Segment(result, segment, originals)
-    names = asked or [name for name in FORMATS if name != "mesh"]
+    names = asked or [name for name in FORMATS if name not in ("surfels", "mesh")]
     targets = {name: folder / segment_name(name, segment) for name in names}
     if "mesh" in names:
         check_mesh()

@@ -17,7 +17,6 @@ from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam.finishing import Segment
 from ec3r_jax.slam.keyframes import Keyframe, row_of, stacked
 from ec3r_jax.slam.parts import FactorSource, build_parts
 from ec3r_jax.slam.pipeline import Run, execute, resolve
@@ -26,6 +25,7 @@ from ec3r_jax.slam.records import Capture, Result
 from ec3r_jax.slam.refinement import Refined
 from ec3r_jax.slam.registration import Frames
 from ec3r_jax.slam.reposing import Reposed
+from ec3r_jax.slam.segments import Segment
 from ec3r_jax.slam.submaps import MAX_MEMBERS, Log
 from ec3r_jax.slam.tracking import SparseMap
 from ec3r_jax.solvers import banded, bundle, tiling
@@ -131,7 +131,7 @@ def record(
     factors: Sequence[FactorSource] = (),
 ) -> Recording:
     """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs."""
-    settings, log = resolve(replace(settings or Settings(), dense=False)), Log([], [], [])
+    settings, log = resolve(replace(settings or Settings(), dense=False), captures), Log([], [], [])
     parts = build_parts(settings, features, reconstructor, factors)
     run = execute(captures, settings, parts, log=log)
     segment, params = run.finished.segments[0], run.mapper.params

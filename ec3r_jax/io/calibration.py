@@ -31,20 +31,30 @@ _WIDTH, _HEIGHT = ("image_width", "width", "w"), ("image_height", "height", "h")
 def file_camera(path: Path, source: str, warn: Callable[[str], None]) -> CameraFields:
     """The file's camera for the images of `source`, a topic or the name of their folder."""
     cameras = read_cameras(path)
-    for name, camera in cameras.items():
-        topic = camera.word("rostopic").strip("/")
-        own = (name, name.replace("P", "image_"), topic, f"{topic}/compressed")
-        if source and source.strip("/") in own:
-            return camera
+    if (name := camera_name(cameras, source)) is not None:
+        return cameras[name]
     name, camera = next(iter(cameras.items()))
     if len(cameras) > 1:
         warn(f"{path} describes the cameras {', '.join(cameras)}; used {name}")
     return camera
 
 
+def camera_name(cameras: dict[str, CameraFields], source: str) -> str | None:
+    for name, camera in cameras.items():
+        topic = camera.word("rostopic").strip("/")
+        own = (name, name.replace("P", "image_"), topic, f"{topic}/compressed")
+        if source and source.strip("/") in own:
+            return name
+    return None
+
+
 def folder_camera(kind: str, folder: Path, warn: Callable[[str], None]) -> CameraFields:
     """The camera that a data set comes with, or that its authors published."""
     folder = folder.absolute()
+    own = euroc_camera(folder) if kind == "euroc" else None
+    file = own / "sensor.yaml" if own else folder / "calib.txt" if kind == "kitti" else None
+    if file and not file.exists():
+        raise Ec3rError(f"the calibration {file} is missing; give a calibration file")
     if kind == "euroc" and (camera := euroc_camera(folder)):
         return file_camera(camera / "sensor.yaml", camera.name, warn)
     if kind == "kitti" and (camera := kitti_camera(folder)):

@@ -51,8 +51,7 @@ class CameraFields(NamedTuple):
 
 def read_cameras(path: Path) -> dict[str, CameraFields]:
     """The file's cameras by their names in it, such as cam1 or P2. A lone one may have none."""
-    text = read_text(path, MAX_BYTES)
-    text = "\n".join(text.replace("\xa0", " ").replace("\x1a", "").splitlines()).strip()
+    text = _text(path)
     if re.search(r"^\s*P\d:", text, re.M) and not text.startswith("%YAML"):
         cameras = _kitti(path, text)
     elif re.search(r"^[^#\n]*[:<{]", text, re.M):
@@ -62,6 +61,24 @@ def read_cameras(path: Path) -> dict[str, CameraFields]:
     if not cameras:
         raise Ec3rError(f"{path} describes no camera in a known form: {_FORMS}")
     return cameras
+
+
+def read_section(path: Path, name: str) -> CameraFields:
+    """The part of a file under `name`, such as imu0, or else all that is at its top level."""
+    text = _text(path)
+    document = _document(path, text) if re.search(r"^[^#\n]*[:<{]", text, re.M) else None
+    top = document if isinstance(document, dict) else {}
+    own = top.get(name)
+    return (
+        CameraFields(f"{path}, {name}", own)
+        if isinstance(own, dict)
+        else CameraFields(str(path), top)
+    )
+
+
+def _text(path: Path) -> str:
+    text = read_text(path, MAX_BYTES)
+    return "\n".join(text.replace("\xa0", " ").replace("\x1a", "").splitlines()).strip()
 
 
 def _line(path: Path) -> dict[str, CameraFields]:

@@ -13,16 +13,18 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.records_codec import decode, encode
 from ec3r_jax.io.run_folder import write_files
-from ec3r_jax.slam.records import Capture
+from ec3r_jax.slam.records import Capture, Sensors
 from ec3r_jax.slam.shelf import Shelf
 from ec3r_jax.slam.snapshot import Snapshot
 
@@ -100,6 +102,8 @@ class Checkpoints:
             if self.stopping and index > max(done, 1):
                 self.stopped = True
                 return
+            if index == 0 and capture.sensors:
+                digest = _sensors_digest(capture.sensors)
             digest = _digest(capture, digest)
             self._digests.append(digest)
             if index == done - 1 and digest != self._record["digest"]:
@@ -182,10 +186,17 @@ def _orbax() -> Any:
 
 
 def _digest(capture: Capture, before: int) -> int:
-    maps = (m for m in (capture.image, capture.depth, capture.mask) if m is not None)
+    maps = (
+        m for m in (capture.image, capture.depth, capture.mask, *capture.others) if m is not None
+    )
     numbers = [capture.time, *([capture.calibration.fx] if capture.calibration else [])]
     samples = itertools.chain([np.array(numbers, float)], (m[::16, ::16] for m in maps))
     return zlib.crc32(b"".join(sample.tobytes() for sample in samples), before)
+
+
+def _sensors_digest(sensors: Sensors) -> int:
+    leaves = (leaf for leaf in jax.tree.leaves(astuple(sensors)) if not isinstance(leaf, str))
+    return zlib.crc32(b"".join(np.asarray(leaf, float).tobytes() for leaf in leaves))
 
 
 def _changes(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:

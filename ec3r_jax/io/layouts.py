@@ -31,7 +31,8 @@ class Entry(NamedTuple):
 
     time: float
     image: Path
-    depth: Callable[[], np.ndarray] | None = None
+    depth: Callable[..., np.ndarray] | None = None
+    """It takes `units_per_metre`, in place of the data set's."""
 
 
 def tum(folder: Path, depth: bool) -> list[Entry] | None:
@@ -46,7 +47,9 @@ def tum(folder: Path, depth: bool) -> list[Entry] | None:
             i = int(np.abs(times - time).argmin())
             if abs(times[i] - time) < gaps[i]:
                 gaps[i] = abs(times[i] - time)
-                entries[i] = entries[i]._replace(depth=partial(read_depth, path, TUM_DEPTH_UNITS))
+                entries[i] = entries[i]._replace(
+                    depth=partial(read_depth, path, units_per_metre=TUM_DEPTH_UNITS)
+                )
     return entries
 
 
@@ -96,7 +99,25 @@ def kitti_camera(folder: Path) -> Path | None:
     return next((p for p in (folder / "image_0", folder / "image_2") if p.is_dir()), None)
 
 
-READERS = {"tum": tum, "euroc": euroc, "kitti": kitti, "7-scenes": seven_scenes, "replica": replica}
+def kalibr(folder: Path, depth: bool) -> list[Entry] | None:
+    """cam0 holds images whose names are nanoseconds."""
+    if not (folder / "cam0").is_dir() or list_images(folder):
+        return None
+    return stamped(folder / "cam0") or None
+
+
+def stamped(folder: Path) -> list[Entry]:
+    return [Entry(ticks / 1e9, path) for ticks, path in numbered(folder, r"(\d{10,})").items()]
+
+
+READERS = {
+    "tum": tum,
+    "euroc": euroc,
+    "kitti": kitti,
+    "7-scenes": seven_scenes,
+    "replica": replica,
+    "kalibr": kalibr,
+}
 
 
 def recognise(folder: Path, fps: float = 30.0, depth: bool = False) -> tuple[str, list[Entry]]:
@@ -139,9 +160,11 @@ def _paired(
     ]
 
 
-def _seven_scenes_depth(path: Path) -> np.ndarray:
+def _seven_scenes_depth(
+    path: Path, units_per_metre: float = SEVEN_SCENES_DEPTH_UNITS
+) -> np.ndarray:
     """Shrinks the depth camera's narrower view into the colour camera's."""
-    depth = read_depth(path, SEVEN_SCENES_DEPTH_UNITS)
+    depth = read_depth(path, units_per_metre)
     height, width = depth.shape
     zoom = SEVEN_SCENES_COLOUR_FOCAL / SEVEN_SCENES_DEPTH_FOCAL
     warp = cv2.getRotationMatrix2D((width / 2, height / 2), 0, zoom)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Cloud
@@ -23,6 +23,16 @@ def write_ply(file: BinaryIO, cloud: Cloud, faces: Int[np.ndarray, "f 3"] | None
     _write_rows(file, _VERTEX, cloud.points, cloud.colours)
     if faces is not None:
         _write_rows(file, _FACE, np.broadcast_to(3, len(faces)), faces)
+
+
+def write_surfels(
+    file: BinaryIO, cloud: Cloud, normals: Float[np.ndarray, "n 3"], radii: Float[np.ndarray, " n"]
+) -> None:
+    """Discs, with the names of properties that MeshLab and ElasticFusion use."""
+    further = "nx", "ny", "nz", "radius", "confidence"
+    file.write(_header(len(cloud.points), further=further))
+    dtype = np.dtype([*_VERTEX.descr, ("further", "<f4", len(further))])
+    _write_rows(file, dtype, cloud.points, cloud.colours, np.c_[normals, radii, cloud.confidence])
 
 
 def read_cloud(path: Path) -> Cloud:
@@ -50,11 +60,12 @@ def _write_rows(file: BinaryIO, dtype: np.dtype, *columns: np.ndarray) -> None:
         file.write(np.rec.fromarrays([c[i : i + _SLICE] for c in columns], dtype).tobytes())
 
 
-def _header(vertices: int, faces: int | None = None) -> bytes:
+def _header(vertices: int, faces: int | None = None, further: tuple[str, ...] = ()) -> bytes:
     lines = ["ply", "format binary_little_endian 1.0"]
     lines += [] if faces is None else [f"comment {MAKER}"]
     lines += [f"element vertex {vertices}", *(f"property float {axis}" for axis in "xyz")]
     lines += [f"property uchar {channel}" for channel in ("red", "green", "blue")]
+    lines += [f"property float {name}" for name in further]
     if faces is not None:
         lines += [f"element face {faces}", "property list uchar int vertex_indices"]
     return "\n".join([*lines, "end_header\n"]).encode()

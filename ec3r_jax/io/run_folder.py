@@ -29,7 +29,9 @@ FORMAT_VERSION = 1
 _RECORD = "run.json"
 _MAP = "map.zip"
 _STAGING = ".writing"
-_OURS = re.compile(r"run\.json|overview\.png|(trajectory|keyframes)(_\d+)?\.txt|cloud(_\d+)?\.ply")
+_OURS = re.compile(
+    r"run\.json|overview\.png|(trajectory|keyframes|odometry)(_\d+)?\.txt|cloud(_\d+)?\.ply"
+)
 _MESH = re.compile(r"mesh(_\d+)?\.(ply|glb)")
 _PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
 
@@ -152,6 +154,10 @@ def _finite(result: Result) -> Result:
         raise Ec3rError("the run's times or intrinsics are not finite, so nothing was written")
     warnings = list(result.warnings)
     broken = ~np.isfinite(result.world_from_camera).all((1, 2)) & (result.segment >= 0)
+    odometry = result.odometry
+    if odometry is not None and not np.isfinite(odometry).all():
+        odometry = None
+        warnings.append("the odometry was not finite and is left out")
     if broken.any():
         warnings.append(f"{broken.sum()} poses were not finite; their frames are marked lost")
     segment = np.where(broken, -1, result.segment)
@@ -180,6 +186,7 @@ def _finite(result: Result) -> Result:
         clouds=tuple(clouds),
         warnings=tuple(warnings),
         views=tuple(views),
+        odometry=odometry,
     )
 
 
@@ -190,6 +197,9 @@ def _files(result: Result, settings: dict[str, Any]) -> Files:
         for stem, rows in (("trajectory", posed), ("keyframes", posed & result.is_keyframe)):
             trajectory = Trajectory(result.times[rows], result.world_from_camera[rows])
             yield segment_name(stem, segment, ".txt"), encode_trajectory(trajectory)
+        if result.odometry is not None:
+            smooth = Trajectory(result.times[posed], result.odometry[posed])
+            yield segment_name("odometry", segment, ".txt"), encode_trajectory(smooth)
         yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
     yield _MAP, partial(write_map, result=result)
     yield "overview.png", draw_overview(result)
@@ -207,6 +217,8 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
         "intrinsics": asdict(result.intrinsics),
         "calibration": asdict(result.calibration) if result.calibration else None,
+        "metric": result.metric,
+        "odometry": result.odometry is not None,
         "views": len(result.views),
         "failed": result.failed,
         "warnings": result.warnings,
@@ -226,15 +238,16 @@ def _result(folder: Path, record: dict[str, Any]) -> Result:
     frames = record["frames"]
     segments = np.array([-1 if f["segment"] is None else f["segment"] for f in frames], int)
     poses = np.tile(np.eye(4), (len(frames), 1, 1))
-    clouds = []
+    smooth, clouds = poses.copy() if record.get("odometry") else None, []
     for segment in range(len(record["segments"])):
         clouds.append(read_cloud(folder / segment_name("cloud", segment, ".ply")))
-        if expected := (segments == segment).sum():
-            path = folder / segment_name("trajectory", segment, ".txt")
-            rows = read_trajectory(path).world_from_camera
-            if len(rows) != expected:
-                raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
-            poses[segments == segment] = rows
+        for stem, into in (("trajectory", poses), ("odometry", smooth)):
+            if into is not None and (expected := (segments == segment).sum()):
+                path = folder / segment_name(stem, segment, ".txt")
+                rows = read_trajectory(path).world_from_camera
+                if len(rows) != expected:
+                    raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
+                into[segments == segment] = rows
     if known := record.get("calibration"):
         known = Calibration(**known | {"distortion": tuple(known["distortion"])})
     return Result(
@@ -249,6 +262,8 @@ def _result(folder: Path, record: dict[str, Any]) -> Result:
         seconds=record["resources"]["seconds"],
         failed=record["failed"],
         calibration=known,
+        metric=record.get("metric", False),
+        odometry=smooth,
     )
 
 

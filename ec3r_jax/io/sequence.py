@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +18,8 @@ from ec3r_jax.io.calibration_files import CameraFields
 from ec3r_jax.io.images import SUFFIXES, UnreadableImage, is_image, list_files, read_colour
 from ec3r_jax.io.layouts import Entry, recognise
 from ec3r_jax.io.masks import Labelled, match_masks, with_masks, with_one_mask
+from ec3r_jax.io.sensor_input import Frames, Request, attach, in_depth_units
+from ec3r_jax.settings import Sensor, sensor_names
 from ec3r_jax.slam.records import Calibration, Capture
 
 Warn = Callable[[str], None]
@@ -29,12 +31,14 @@ class Sequence:
     """Captures of one size in order of time, decoded on demand. It can be iterated again."""
 
     kind: str
-    """folder, video, bag, tum, 7-scenes, replica, euroc or kitti."""
+    """folder, video, bag, tum, 7-scenes, replica, euroc, kalibr or kitti."""
     count: int | None
     """How many frames to expect, None if unknown. Damaged frames make it an overestimate."""
     _read: Callable[[Warn], Iterator[Capture]] = field(repr=False)
     warnings: list[str] = field(default_factory=list)
     """What was skipped, and why. It grows during iteration."""
+    use: tuple[Sensor, ...] = ()
+    """The sensors that it was opened with."""
 
     def __iter__(self) -> Iterator[Capture]:
         return self._read(self._warn)
@@ -54,6 +58,9 @@ class _Source:
     name: str = ""
     """The topic, or the folder of the images, by which a calibration file may know the camera."""
     camera: Callable[[Warn], CameraFields] | None = None
+    entries: list[Entry] = field(default_factory=list)
+    """Of a folder's chosen frames."""
+    bag: bags.Bag | None = None
 
 
 def open_sequence(
@@ -67,6 +74,11 @@ def open_sequence(
     topic: str | None = None,
     calibration: str | os.PathLike[str] | None = None,
     masks: str | os.PathLike[str] | None = None,
+    use: Iterable[str] = (),
+    rig: str | os.PathLike[str] | None = None,
+    depth_units: float | None = None,
+    pose_priors: str | os.PathLike[str] | None = None,
+    velocity_log: str | os.PathLike[str] | None = None,
 ) -> Sequence:
     """Opens a video, a ROS bag, a folder of images or a data set's folder.
 
@@ -74,8 +86,20 @@ def open_sequence(
     without changing their times. With `depth`, the captures that have a depth map carry it.
     `topic` chooses among a bag's image topics. `calibration` is a file, or "dataset" for the
     input's own. `masks` is one image or a folder with one for each frame; black is ignored.
+
+    `use` names the sensors to read: depth, stereo, imu. Their calibration is the data set's, or
+    that in the Kalibr file `rig`. `depth_units` are the stored units in a metre. `pose_priors` is
+    a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and attitude.
     """
-    path = Path(path)
+    path, use = Path(path), sensor_names(use)
+    files = (None if file is None else Path(file) for file in (rig, pose_priors, velocity_log))
+    request = Request(use, *files)
+    if calibration is None and request.rig:
+        calibration = request.rig.absolute()
+    elif calibration is None and use:
+        calibration = "dataset"
+    elif calibration is not None and request.rig is None and os.fspath(calibration) != "dataset":
+        request = request._replace(rig=Path(calibration), rig_is_optional=True)
     if not (math.isfinite(fps) and fps > 0):
         raise Ec3rError(f"fps must be a positive number, not {fps}")
     if stride < 1:
@@ -85,7 +109,10 @@ def open_sequence(
     if not path.exists():
         raise Ec3rError(f"{path} does not exist")
     chosen = slice(start, stop, stride)
-    source = _open(path, fps, depth, chosen, topic)
+    source = _open(path, fps, depth or "depth" in use, chosen, topic)
+    if depth_units is not None or "depth" in use:
+        entries = in_depth_units(path, source.kind, source.entries, depth_units)
+        source = replace(source, read=partial(_read_entries, entries, _usual_shape(entries)))
     sequence = Sequence(source.kind, source.count, lambda warn: _captures(source.read(warn)))
     first = list(islice(sequence, 2))
     if (usable := len(first)) < 2:
@@ -101,7 +128,10 @@ def open_sequence(
     if masks is not None:
         read = _masked(source, Path(masks))
         next(read(sequence._warn))  # A wrong mask is refused now, not during the run.
-    return replace(sequence, _read=lambda warn: _captures(read(warn), known))
+    if use or request.priors or request.velocity:
+        frames_of = Frames(path, source.kind, source.name, source.entries, source.bag, source.read)
+        read = attach(request, frames_of, known, read, sequence._warn)
+    return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use)
 
 
 def _captures(frames: Labelled, calibration: Calibration | None = None) -> Iterator[Capture]:
@@ -140,7 +170,8 @@ def _open_bag(path: Path, depth: bool, chosen: slice, topic: str | None) -> _Sou
     topic = bags.image_topic(bag, topic)
     numbers = range(bag.topics[topic].messages)[chosen]
     read = partial(bags.read_images, bag, topic, chosen)
-    return _Source("bag", len(numbers), read, numbers, topic, partial(bags.camera_info, bag, topic))
+    camera = partial(bags.camera_info, bag, topic)
+    return _Source("bag", len(numbers), read, numbers, topic, camera, bag=bag)
 
 
 def _open_video(path: Path, fps: float, depth: bool, chosen: slice) -> _Source:
@@ -167,7 +198,9 @@ def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> _Source:
         raise Ec3rError(_no_depth(path))
     read = partial(_read_entries, entries, _usual_shape(entries))
     labels = [entry.image.name for entry in entries]
-    return _Source(kind, len(entries), read, labels, name, partial(folder_camera, kind, path))
+    return _Source(
+        kind, len(entries), read, labels, name, partial(folder_camera, kind, path), entries
+    )
 
 
 def _instead(folder: Path) -> str:

@@ -41,7 +41,7 @@ def write_settings(path: str | os.PathLike[str], settings: Settings) -> None:
         value = getattr(settings, field.name)
         if isinstance(value, dict):
             tables += ["", f"[{field.name}]", *(f"{k} = {_toml(v)}" for k, v in value.items())]
-        elif value is not None or field.default is not None:
+        elif value != () and (value is not None or field.default is not None):
             lines.append(f"{field.name} = {_toml(value)}")
     text = "\n".join([*lines, *tables, ""])
     _settings(tomllib.loads(text))  # The dataclass itself checks neither types nor choices.
@@ -101,6 +101,9 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
             f"{name} must be one of {', '.join(choices)}, not {_toml(value)};"
             f" did you mean {_closest(_toml(value), choices)}?"
         )
+    if origin is tuple:
+        items = value if isinstance(value, list) else [value]
+        return tuple(_checked(name, item, arguments[0]) for item in items)
     if origin is dict:
         if not isinstance(value, dict):
             raise Ec3rError(f"{name} must be a table: a line [{name}], then lines of name = value")

@@ -9,25 +9,18 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam import shutter
 from ec3r_jax.slam.graph import Graph
 from ec3r_jax.slam.history import History
-from ec3r_jax.slam.keyframes import Keyframe, links_among
+from ec3r_jax.slam.keyframes import links_among
 from ec3r_jax.slam.localisation import Atlas, localise
 from ec3r_jax.slam.mapping import Mapper
-from ec3r_jax.slam.refinement import Refined, lens_prior, refine
-from ec3r_jax.slam.reposing import Reposed, repose
+from ec3r_jax.slam.records import View
+from ec3r_jax.slam.refinement import lens_prior, refine
+from ec3r_jax.slam.reposing import repose
+from ec3r_jax.slam.segments import Segment, merged
+from ec3r_jax.slam.sensors.fusion import Fusion
+from ec3r_jax.slam.sensors.handover import joined
 from ec3r_jax.slam.windows import refine_in_windows
 from ec3r_jax.solvers.factors import Factor, prepared
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
-
-
-class Segment(NamedTuple):
-    """Frames that share a world. Keyframes go by their number in the store."""
-
-    keyframes: dict[int, Keyframe]
-    """With rigid poses in the world."""
-    refined: Refined | None
-    frames: dict[int, Reposed]
-    localised: bool
-    """Whether that world is an earlier map's."""
 
 
 class Finished(NamedTuple):
@@ -41,7 +34,9 @@ class Finished(NamedTuple):
         return self.segments[0].localised
 
 
-def finish(mapper: Mapper, graph: Graph, history: History, atlas: Atlas | None) -> Finished:
+def finish(
+    mapper: Mapper, graph: Graph, history: History, atlas: Atlas | None, fusion: Fusion
+) -> Finished:
     """Refines each segment and poses its frames."""
     store, estimate = mapper.store, mapper.submaps.estimate
     reference = np.array(history.reference)
@@ -55,65 +50,66 @@ def finish(mapper: Mapper, graph: Graph, history: History, atlas: Atlas | None) 
     prior = lens_prior(estimate.camera, store[0].image.shape[1::-1], not estimate.focal_sigma)
     lens, focal_sigma = Lens.around(estimate.camera, prior.sigma), estimate.focal_sigma
     velocity = shutter.image_velocity(history.frames(), np.array(history.times))
+
+    def adjusted(segment: Segment, lens: Lens, factors: tuple[Factor, ...]) -> Segment:
+        members, keyframes = list(segment.keyframes), list(segment.keyframes.values())
+        links, moving = links_among(mapper.links, members), velocity[[k.frame for k in keyframes]]
+        with mapper.stopwatch("refinement"):
+            whole = bool(factors or mapper.submaps.log)  # These need a single problem.
+            adjust = refine if whole else refine_in_windows
+            refined = adjust(mapper.params, keyframes, links, moving, lens, prior, factors)
+        placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
+        return segment._replace(keyframes=placed, refined=refined)
+
+    def solved(segment: Segment, factors: tuple[Factor, ...] = ()) -> Segment:
+        if mapper.settings.refine:
+            segment = adjusted(segment, _lens_of(segment, lens), factors)
+        frames = np.flatnonzero(np.isin(reference, list(segment.keyframes))).tolist()
+        with mapper.stopwatch("reposing"):
+            smear = _lens_of(segment, lens).mean[5] * velocity
+            posed = repose(mapper.params, history, frames, segment.keyframes, smear)
+        return segment._replace(frames=posed)
+
     segments: list[Segment] = []
     for name in names[np.argsort(-sizes, kind="stable")][: np.sum(sizes > 1)]:
         members = np.flatnonzero(store.segments(graph) == name).tolist()
-        similarities = store.world_from_camera(graph, members)
-        keyframes = [store[i].in_world(s) for i, s in zip(members, similarities, strict=True)]
-        keyframes, anchors = _anchored(mapper, keyframes, history.times, atlas)
-        refined = None
-        if mapper.settings.refine:
-            factors = _factors(mapper, keyframes, history.times, anchors)
-            links, moving = (
-                links_among(mapper.links, members),
-                velocity[[k.frame for k in keyframes]],
-            )
-            with mapper.stopwatch("refinement"):
-                whole = bool(factors or mapper.submaps.log)  # These need a single problem.
-                adjust = refine if whole else refine_in_windows
-                refined = adjust(mapper.params, keyframes, links, moving, lens, prior, factors)
-        if refined and not segments:  # The largest segment sets the camera for the others.
-            lens = refined.scene.lens
+        similarities = zip(members, store.world_from_camera(graph, members), strict=True)
+        segment = Segment({i: store[i].in_world(s) for i, s in similarities}, None, {}, False)
+        segment = solved(segment) if fusion.needs_poses() else segment
+        segment, factors = _constrained(mapper, segment, atlas, fusion)
+        if not segment.frames or (mapper.settings.refine and (factors or mapper.submaps.log)):
+            segment = solved(segment, factors)
+        if segment.refined and not segments:  # The largest segment sets the camera for the others.
+            lens = segment.refined.scene.lens
             focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 0 * prior.sigma)
-        placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
-        with mapper.stopwatch("reposing"):
-            smear, frames = lens.mean[5] * velocity, np.flatnonzero(labels == name).tolist()
-            posed = repose(mapper.params, history, frames, placed, smear)
-        segments.append(Segment(placed, refined, posed, anchors is not None))
-    return Finished(_merged(segments), lens, float(focal_sigma), velocity)
+        segments.append(segment)
+    if inside := [segment for segment in segments if segment.localised]:
+        segments = [merged(inside), *(segment for segment in segments if not segment.localised)]
+    if history.rig:
+        segments = joined(segments, history.rig, fusion.first_from_lead)
+    return Finished(segments, lens, float(focal_sigma), velocity)
 
 
-def _anchored(
-    mapper: Mapper, keyframes: list[Keyframe], times: list[float], atlas: Atlas | None
-) -> tuple[list[Keyframe], Factor | None]:
-    """The keyframes in the earlier map's world, if they can be found in it."""
-    if atlas is None:
-        return keyframes, None
-    with mapper.stopwatch("localisation"):
-        found = localise(mapper.params, atlas, [k.view(times[k.frame]) for k in keyframes])
-    if found is None:
-        return keyframes, None
-    return [k.in_world(found[0] @ k.node_from_camera) for k in keyframes], found[1]
+def _lens_of(segment: Segment, otherwise: Lens) -> Lens:
+    return segment.refined.scene.lens if segment.refined else otherwise
 
 
-def _factors(
-    mapper: Mapper, keyframes: list[Keyframe], times: list[float], anchors: Factor | None
-) -> tuple[Factor, ...]:
-    views = [keyframe.view(times[keyframe.frame]) for keyframe in keyframes]
-    built = [anchors, *(source(views) for source in mapper.parts.factors)]
-    return tuple(prepared(f, len(views)) for f in built if f is not None and len(f.keyframes))
+def _constrained(
+    mapper: Mapper, segment: Segment, atlas: Atlas | None, fusion: Fusion
+) -> tuple[Segment, tuple[Factor, ...]]:
+    """The segment in its final unit and frame, and the factors of its bundle adjustment."""
 
+    def views() -> list[View]:
+        return [k.view(fusion.history.times[k.frame]) for k in segment.keyframes.values()]
 
-def _merged(segments: list[Segment]) -> list[Segment]:
-    """Segments that lie in the earlier map share its world, and so become one."""
-    inside = [segment for segment in segments if segment.localised]
-    if not inside:
-        return segments
-    keyframes, room = {}, 0
-    for segment in inside:
-        for index, keyframe in segment.keyframes.items():
-            keyframes[index] = keyframe.renumbered(room)
-        room += len(segment.keyframes) * len(keyframe.points.track)
-    frames = {index: pose for segment in inside for index, pose in segment.frames.items()}
-    whole = Segment(dict(sorted(keyframes.items())), None, frames, True)
-    return [whole, *(segment for segment in segments if not segment.localised)]
+    segment, anchors = fusion.with_priors(fusion.in_metres(segment))
+    if atlas:
+        with mapper.stopwatch("localisation"):
+            found = localise(mapper.params, atlas, views())
+        if found:
+            segment, anchors = segment.moved(found[0])._replace(localised=True), found[1]
+    if not mapper.settings.refine:
+        return segment, ()
+    built = [anchors, *fusion.factors(segment), *(make(views()) for make in mapper.parts.factors)]
+    count = len(segment.keyframes)
+    return segment, tuple(prepared(f, count) for f in built if f is not None and len(f.keyframes))

@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +17,7 @@ from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.slam.keyframes import stacked
 from ec3r_jax.slam.masking import Dropped, concealed, drop_tracks, forget
-from ec3r_jax.slam.records import Calibration, Capture
+from ec3r_jax.slam.records import Calibration, Capture, Sensors
 from ec3r_jax.slam.rectification import (
     checked,
     working_depth,
@@ -25,6 +26,9 @@ from ec3r_jax.slam.rectification import (
     working_pinhole,
 )
 from ec3r_jax.slam.rectification import working_size as working_size
+from ec3r_jax.slam.sensors import checks
+from ec3r_jax.slam.sensors.rig import Rig, build_rig
+from ec3r_jax.slam.sensors.rig_tracking import RigTracker, track_rig
 from ec3r_jax.slam.stopwatch import Stopwatch
 
 AHEAD = 64
@@ -43,6 +47,9 @@ class Following(NamedTuple):
     since_depth: int = DEPTH_PATIENCE
     dropped: Dropped | None = None
     """None until a capture has had a mask."""
+    others: tuple[Any, ...] = ()
+    """The `Following` of each further camera that is followed."""
+    rig: RigTracker | None = None
 
 
 class Observed(NamedTuple):
@@ -54,6 +61,8 @@ class Observed(NamedTuple):
     following: Following
     calibration: Calibration | None = None
     """The one that the capture came with."""
+    rig: Rig | None = None
+    """If stereo is in use. The capture and the frame are then those of its leading camera."""
 
 
 def follow(captures: Iterable[Capture], features: Features | None = None) -> Frame:
@@ -70,30 +79,75 @@ def observe(
     features: Features,
     stopwatch: Stopwatch,
     start: Following | None = None,
+    use: Sequence[str] = (),
 ) -> Iterator[Observed]:
     """Each capture with its features. Nothing flows back, so the threads change no result."""
     decoded = _prefetched(((capture,) for capture in captures), DECODED_AHEAD)
-    observed = _observed((c for (c,) in decoded), features, stopwatch, start or Following())
+    observed = _observed((c for (c,) in decoded), features, stopwatch, start or Following(), use)
     return _prefetched(observed, AHEAD)
 
 
 def _observed(
-    captures: Iterable[Capture], features: Features, stopwatch: Stopwatch, start: Following
+    captures: Iterable[Capture],
+    features: Features,
+    stopwatch: Stopwatch,
+    following: Following,
+    use: Sequence[str],
 ) -> Iterator[Observed]:
-    (memory, since_depth, dropped), first = start, None
+    first, rig = None, None
     for capture, upcoming in itertools.pairwise(itertools.chain(captures, [None])):
         given = _validated(capture, first)
-        first = first or given
+        if first is None:
+            first, rig = given, _checked_rig(given, use)
+        if "depth" in use and given.depth is not None:
+            checks.check_depth(given.depth, given.time)
         with stopwatch("features"):
-            capture = _working(given)
-            memory, frame = features.follow(memory, capture.image)
-            if capture.mask is not None or dropped is not None:
-                frame, dropped = drop_tracks(frame, capture.mask, dropped)
-                memory = forget(memory, dropped)
-        since_depth = since_depth + 1 if capture.depth is None else 0
-        frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
-        following = Following(memory, since_depth, dropped)
-        yield Observed(capture, frame, _size(given), upcoming is None, following, given.calibration)
+            if rig and len(rig.partners) > 1:
+                capture, frame, following = _follow_rig(features, rig, _working(given), following)
+            else:
+                capture, frame, following = _follow(features, _working(given), following)
+        is_last = upcoming is None
+        yield Observed(capture, frame, _size(given), is_last, following, given.calibration, rig)
+
+
+def _follow(
+    features: Features, capture: Capture, before: Following
+) -> tuple[Capture, Frame, Following]:
+    (memory, frame), dropped = features.follow(before.memory, capture.image), before.dropped
+    if capture.mask is not None or dropped is not None:
+        frame, dropped = drop_tracks(frame, capture.mask, dropped)
+        memory = forget(memory, dropped)
+    since_depth = before.since_depth + 1 if capture.depth is None else 0
+    frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
+    return capture, frame, Following(memory, since_depth, dropped)
+
+
+def _follow_rig(
+    features: Features, rig: Rig, first: Capture, before: Following
+) -> tuple[Capture, Frame, Following]:
+    """Follows each camera that the rig's graph names, and returns what the leading one saw."""
+    sources, captures = list(rig.partners), [first]
+    for index in sources[1:]:
+        raw = first.others[index - 1]
+        image = np.zeros_like(first.image) if raw is None else rig.resampled(raw, index, index)
+        captures.append(
+            concealed(replace(first, image=image, depth=None, mask=rig.coverage(index)))
+        )
+    earlier = [before, *(before.others or [Following()] * len(sources[1:]))]
+    _, frames, states = zip(*map(partial(_follow, features), captures, earlier), strict=True)
+    tracker = track_rig(rig, before.rig, [c.image for c in captures], frames, first.others)
+    lead = sources.index(tracker.pose.lead)
+    track = np.asarray(frames[lead].track)
+    frame = frames[lead]._replace(track=np.where(track < 0, -1, len(sources) * track + lead))
+    return captures[lead], frame, states[0]._replace(others=states[1:], rig=tracker)
+
+
+def _checked_rig(first: Capture, use: Sequence[str]) -> Rig | None:
+    checks.check_present(use, first)
+    if first.sensors is None:
+        return None
+    checks.check_sensors(first.sensors)
+    return build_rig(first.calibration, first.sensors) if "stereo" in use else None
 
 
 def _working(capture: Capture) -> Capture:
@@ -114,8 +168,7 @@ def _validated(capture: object, first: Capture | None) -> Capture:
     time, image, camera = capture.time, capture.image, capture.calibration
     if not (isinstance(time, Real) and math.isfinite(time)):
         raise Ec3rError(f"a capture's time must be a finite number of seconds, not {time!r:.40}")
-    if not isinstance(image, np.ndarray) or image.shape[2:] != (3,) or image.dtype != "uint8":
-        raise Ec3rError(f"an image must be RGB uint8, not {_described(image)}")
+    _check_image(image)
     _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
     _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
     size = _size(capture)
@@ -129,7 +182,32 @@ def _validated(capture: object, first: Capture | None) -> Capture:
             raise Ec3rError(f"the calibration is for images of {expected}, but they are {size}")
     if first and camera != first.calibration:
         raise Ec3rError(f"the calibration at {time} s differs from that of the first capture")
+    _check_others(capture, first)
     return replace(capture, calibration=camera)
+
+
+def _check_others(capture: Capture, first: Capture | None) -> None:
+    sensors, time = capture.sensors, capture.time
+    if not isinstance(sensors, Sensors | None):
+        raise Ec3rError(f"a capture's sensors must be a Sensors, not {_described(sensors)}")
+    if first and sensors is not first.sensors:
+        raise Ec3rError(f"the sensors at {time} s are not those of the first capture")
+    cameras = [camera.calibration for camera in sensors.cameras] if sensors else []
+    if (count := len(capture.others)) != len(cameras):
+        raise Ec3rError(
+            f"the capture at {time} s has {count} other images, and its sensors have the"
+            f" calibration of {len(cameras)} other cameras"
+        )
+    for number, (image, camera) in enumerate(zip(capture.others, cameras, strict=True), 1):
+        if image is not None:
+            _check_image(image)
+            if (size := image.shape[1::-1]) != (expected := (camera.width, camera.height)):
+                raise Ec3rError(f"camera {number} is calibrated for {expected}, but gives {size}")
+
+
+def _check_image(image: object) -> None:
+    if not isinstance(image, np.ndarray) or image.shape[2:] != (3,) or image.dtype != "uint8":
+        raise Ec3rError(f"an image must be RGB uint8, not {_described(image)}")
 
 
 def _check_plane(array: Any, kind: str, rule: str) -> None:

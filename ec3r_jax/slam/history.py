@@ -7,6 +7,8 @@ import numpy as np
 
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features.base import Frame
+from ec3r_jax.slam.sensors.ranging import Ranges
+from ec3r_jax.slam.sensors.rig_tracking import RigPose
 
 
 @dataclass
@@ -17,6 +19,10 @@ class History:
     reference: list[int] = field(default_factory=list)
     """The keyframe that it was tracked against or has become; -1 if it was lost."""
     camera_from_reference: list[np.ndarray] = field(default_factory=list)
+    ranges: list[Ranges] = field(default_factory=list)
+    """Each keyframe's, if depth or stereo is in use."""
+    rig: list[RigPose] = field(default_factory=list)
+    """Each frame's, if several cameras are followed."""
 
     def frame(self, index: int) -> Frame:
         words = np.asarray(self.points[index])

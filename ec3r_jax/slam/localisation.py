@@ -94,14 +94,15 @@ def localise(
     return max(kept, key=lambda s: len(s.points)).map_from_segment, factor
 
 
-def concluded(result: Result, localised: bool, extended: Result | None) -> Result:
+def concluded(result: Result, localised: bool, earlier: Result, extend: bool) -> Result:
     """With a warning if the map was not found, and otherwise with the map that it extends."""
     if not localised:
         return replace(result, warnings=(*result.warnings, NOT_FOUND), failed=True)
-    if extended is None:
+    result = replace(result, metric=earlier.metric)
+    if not extend:
         return result
-    views = [replace(view, frame=-1) for view in extended.views if view.segment == 0]
-    cloud = _union(extended.clouds[0], result.clouds[0])
+    views = [replace(view, frame=-1) for view in earlier.views if view.segment == 0]
+    cloud = _union(earlier.clouds[0], result.clouds[0])
     return replace(result, views=(*views, *result.views), clouds=(cloud, *result.clouds[1:]))
 
 

@@ -21,8 +21,10 @@ from ec3r_jax.slam.keyframes import Store
 from ec3r_jax.slam.mapping import Mapper
 from ec3r_jax.slam.parts import FactorSource, Parts, build_parts
 from ec3r_jax.slam.reconstructors.base import Reconstructor
-from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.slam.records import Capture, Result, Sensors
 from ec3r_jax.slam.results import to_result
+from ec3r_jax.slam.sensors.fusion import Fusion
+from ec3r_jax.slam.sensors.ranging import Ranged, Ranges, cleaned_depth, from_depth, with_stereo
 from ec3r_jax.slam.shelf import Shelf
 from ec3r_jax.slam.snapshot import Snapshot, restore_mapper, take_snapshot
 from ec3r_jax.slam.state import State, initial_state, step
@@ -31,8 +33,12 @@ from ec3r_jax.slam.submaps import CameraEstimate, Log, Submaps, on_device
 from ec3r_jax.slam.tracking import Status
 
 
-def resolve(settings: Settings) -> Settings:
-    """The settings with `auto` and the preset's choices spelt out for this machine."""
+def resolve(settings: Settings, captures: object = None) -> Settings:
+    """The settings with `auto` and the preset's choices spelt out for this machine.
+
+    Settings that name no sensors take those that a sequence was opened with.
+    """
+    settings = replace(settings, use=settings.use or getattr(captures, "use", ()))
     return settings.resolved(accelerated=jax.default_backend() != "cpu")
 
 
@@ -73,7 +79,7 @@ def run(
     builds a `Factor` on a segment's views. The result is in the frame of the earlier map `within`,
     and with `extend` it holds that map as well.
     """
-    settings = resolve(settings or Settings())
+    settings = resolve(settings or Settings(), captures)
     parts = build_parts(settings, features, reconstructor, factors)
     return execute(captures, settings, parts, within, extend).result
 
@@ -93,10 +99,11 @@ def execute(
     atlas = localisation.atlas_of(within, extend, parts.features)
     stopwatch, restored = Stopwatch(), keeper.restored if keeper else None
     following = restored.following if restored else None
-    stream = observe(captures, parts.features, stopwatch, following)
+    stream = observe(captures, parts.features, stopwatch, following, settings.use)
     first = next(stream, None)
     if first is None or (first.is_last and not restored):
         raise Ec3rError("a run needs at least two images")
+    sensors = _in_use(first.capture.sensors, settings, within)
     state, estimate = _start(first, settings.seed)
     params = Params(**{name: float(value) for name, value in settings.thresholds.items()})
     store = Store(keeper.shelf if keeper else Shelf())
@@ -115,11 +122,25 @@ def execute(
             keeper.offer(snapshot, observed.is_last)
         state, following = _advance(state, mapper, history, observed), observed.following
     state = mapper.flush(state)
-    finished = finish(mapper, state.graph, history, atlas)
-    result = to_result(mapper, state.graph, finished, history.times, first)
+    if "depth" in settings.use and all(ranges.dense is None for ranges in history.ranges):
+        raise Ec3rError("depth is in use, but no keyframe has a depth map")
+    fusion = Fusion(sensors, first.rig, history)
+    finished = finish(mapper, state.graph, history, atlas, fusion)
+    result = to_result(mapper, state.graph, finished, fusion, first)
     if within:
-        result = localisation.concluded(result, finished.is_localised(), within if extend else None)
+        result = localisation.concluded(result, finished.is_localised(), within, extend)
     return Run(replace(result, seconds=dict(stopwatch.seconds)), state, mapper, history, finished)
+
+
+def _in_use(sensors: Sensors | None, settings: Settings, within: Result | None) -> Sensors:
+    sensors = sensors or Sensors()
+    if within and sensors.priors:
+        raise Ec3rError("pose priors and an earlier map would each set the frame; give one of them")
+    if within and not within.metric and (settings.use or sensors.velocity):
+        raise Ec3rError("the earlier map is not in metres, so a run within it can use no sensor")
+    if settings.use and sensors.velocity:
+        raise Ec3rError(f"a velocity log is for a lone camera; {settings.use[0]} gives the scale")
+    return sensors if "imu" in settings.use else replace(sensors, imu=None)
 
 
 def _start(first: Observed, seed: int) -> tuple[State, CameraEstimate]:
@@ -142,6 +163,14 @@ def _advance(state: State, mapper: Mapper, history: History, observed: Observed)
         state, info = step(params, state, frame)
         status, pose = jax.device_get(info[:2])
         pose = pose.astype(np.float64)
+    if status in (Status.KEYFRAME, Status.RESTARTED) and {"depth", "stereo"} & {
+        *mapper.settings.use
+    }:
+        with mapper.stopwatch("ranging"):
+            ranges = _ranges(observed, mapper.settings.use)
+        capture = Ranged(**vars(capture), ranges=ranges)
+        history.ranges.append(mapper.store.shelf.keep_all(ranges))
+        state = _seeded(state, ranges) if status == Status.RESTARTED else state
     if status == Status.KEYFRAME:
         state = mapper.add_keyframe(state, index, capture, pose)
     elif status == Status.RESTARTED:
@@ -150,4 +179,23 @@ def _advance(state: State, mapper: Mapper, history: History, observed: Observed)
     history.points.append(mapper.store.shelf.keep(packed(frame)))
     history.reference.append(-1 if status == Status.LOST else len(mapper.store) - 1)
     history.camera_from_reference.append(pose)
+    if observed.following.rig:
+        history.rig.append(observed.following.rig.pose)
     return state
+
+
+def _ranges(observed: Observed, use: Sequence[str]) -> Ranges:
+    capture, frame, tracker = observed.capture, observed.frame, observed.following.rig
+    dense = cleaned_depth(capture) if "depth" in use else None
+    ranges = from_depth(dense, np.asarray(frame.pixels), np.asarray(frame.track))
+    if observed.rig is None:
+        return ranges
+    lead = tracker.pose.lead if tracker else 0
+    return with_stereo(ranges, observed.rig, lead, capture.image, capture.others, frame)
+
+
+def _seeded(state: State, ranges: Ranges) -> State:
+    """A tracker that starts afresh starts from the measured depths."""
+    depth, confidence = jax.device_put(ranges[:2])
+    reference = state.tracker.reference._replace(depth=depth, confidence=confidence)
+    return state._replace(tracker=state.tracker._replace(reference=reference))

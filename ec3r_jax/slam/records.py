@@ -27,6 +27,57 @@ class Calibration:
     model: Literal["radial-tangential", "fisheye"] = "radial-tangential"
 
 
+@dataclass(frozen=True, eq=False)
+class RigCamera:
+    """A further camera, which is fixed to the first and exposes at the same moments."""
+
+    calibration: Calibration
+    first_from_camera: Float[np.ndarray, "4 4"]
+    """In metres."""
+
+
+@dataclass(frozen=True, eq=False)
+class Imu:
+    """An IMU's whole log, in SI units and on the captures' clock. The noise is Kalibr's."""
+
+    times: Float[np.ndarray, " n"]
+    angular_velocity: Float[np.ndarray, "n 3"]
+    acceleration: Float[np.ndarray, "n 3"]
+    camera_from_imu: Float[np.ndarray, "4 4"]
+    gyroscope_noise_density: float = 2e-4
+    gyroscope_random_walk: float = 2e-5
+    accelerometer_noise_density: float = 2e-3
+    accelerometer_random_walk: float = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class VelocityLog:
+    """What a drone reports of its own motion, on the captures' clock."""
+
+    times: Float[np.ndarray, " n"]
+    velocity: Float[np.ndarray, "n 3"]
+    """In m/s, along the body's axes."""
+    attitude: Float[np.ndarray, "n 3"]
+    """Roll, pitch and yaw in radians: the world from the body is Rz(yaw) Ry(pitch) Rx(roll)."""
+    battery: Float[np.ndarray, " n"] | None = None
+    """From 0 to 1."""
+    camera_from_body: Float[np.ndarray, "4 4"] = field(
+        default_factory=lambda: np.eye(4)[[1, 2, 0, 3]]
+    )
+    """By default the camera looks along x of a body whose y is right and z down."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """What is known beside the first camera's images, for a whole run."""
+
+    cameras: tuple[RigCamera, ...] = ()
+    imu: Imu | None = None
+    velocity: VelocityLog | None = None
+    priors: tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 4 4"]] | None = None
+    """Times and `world_from_camera` of some frames, in any unit of length."""
+
+
 @dataclass(frozen=True)
 class Capture:
     """One moment of the input."""
@@ -41,6 +92,10 @@ class Capture:
     """Over the whole image. Where it is False, nothing is tracked or mapped."""
     calibration: Calibration | None = None
     """The same for every capture of a run. None leaves the camera to be estimated."""
+    others: tuple[UInt8[np.ndarray, "ho wo 3"] | None, ...] = ()
+    """An image from each of `sensors.cameras`, or None where one is missing."""
+    sensors: Sensors | None = None
+    """The same object for every capture of a run."""
 
 
 @dataclass(frozen=True)
@@ -147,3 +202,7 @@ class Result:
     graph: PoseGraph | None = None
     calibration: Calibration | None = None
     """The camera that the captures came with, if they did."""
+    metric: bool = False
+    """Whether a sensor has made the metre the unit of segment 0."""
+    odometry: Float[np.ndarray, "n 4 4"] | None = None
+    """As `world_from_camera`, but as tracked: it drifts, and no loop makes it jump."""

@@ -6,12 +6,15 @@ import numpy as np
 
 from ec3r_jax.arrays import joined
 from ec3r_jax.slam import dense
-from ec3r_jax.slam.finishing import Finished, Segment
+from ec3r_jax.slam.finishing import Finished
 from ec3r_jax.slam.frontend import Observed
 from ec3r_jax.slam.graph import Graph, on_host
 from ec3r_jax.slam.keyframes import Keyframe
 from ec3r_jax.slam.mapping import Mapper
+from ec3r_jax.slam.odometry import odometry
 from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Result, View
+from ec3r_jax.slam.segments import Segment
+from ec3r_jax.slam.sensors.fusion import Fusion
 from ec3r_jax.slam.tracking import KNOWN
 from ec3r_jax.solvers.tiling import Lens
 
@@ -20,16 +23,18 @@ OBSERVABLE = 0.05
 
 
 def to_result(
-    mapper: Mapper, graph: Graph, finished: Finished, times: list[float], first: Observed
+    mapper: Mapper, graph: Graph, finished: Finished, fusion: Fusion, first: Observed
 ) -> Result:
     """Gathers the poses, and makes the dense map unless the settings say not to."""
-    poses, labels = np.tile(np.eye(4), (len(times), 1, 1)), np.full(len(times), -1)
-    is_keyframe, clouds, views = np.zeros(len(times), bool), [], []
+    times, lead_from_first = fusion.history.times, np.linalg.inv(fusion.first_from_lead)
+    poses, smooth = np.tile(np.eye(4), (2, len(times), 1, 1))
+    labels, is_keyframe = np.full(len(times), -1), np.zeros(len(times), bool)
+    clouds, views = [], []
     for number, segment in enumerate(finished.segments):
-        for index, (keyframe, camera_from_keyframe) in segment.frames.items():
-            world_from_keyframe = segment.keyframes[keyframe].node_from_camera
-            poses[index] = world_from_keyframe @ np.linalg.inv(camera_from_keyframe)
-            labels[index] = number
+        frames, final = segment.poses()
+        tracked = odometry(fusion.history, mapper.store, frames, final)
+        poses[frames], smooth[frames] = np.stack([final, tracked]) @ lead_from_first[frames]
+        labels[frames] = number
         is_keyframe[[k.frame for k in segment.keyframes.values() if k.role == "mapped"]] = True
         with mapper.stopwatch("dense_mapping"):
             own, cloud = _map(mapper, segment, times)
@@ -47,11 +52,13 @@ def to_result(
         tuple(clouds),
         intrinsics,
         tuple(mapper.loops),
-        _warnings(labels, intrinsics, mapper.registered),
+        (*_warnings(labels, intrinsics, mapper.registered), *fusion.warnings),
         failed=2 * sum(mapper.registered) < len(mapper.registered),
         views=tuple(views),
         graph=on_host(graph),
         calibration=known,
+        metric=finished.segments[0].metric,
+        odometry=smooth,
     )
 
 

@@ -119,7 +119,9 @@ def open_trial(
     selection: Selection = ALL_FRAMES,
 ) -> Trial:
     """`auto` is the ATE if the sequence comes with ground truth that can be read."""
-    sequence = open_sequence(path, depth=settings.reconstructor == "depth", **selection._asdict())
+    sequence = open_sequence(
+        path, depth=settings.reads_depth(), use=settings.use, **selection._asdict()
+    )
     try:
         truth = None if loss == "inconsistency" else read_ground_truth(path)
     except Ec3rError:

@@ -1,9 +1,8 @@
-"""A reconstructor for a depth sensor that is registered to the colour camera."""
+"""A reconstructor for measured depths: a second camera's, or a registered depth sensor's."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import cv2
 import jax
 import jaxlie
 import numpy as np
@@ -11,10 +10,10 @@ import numpy as np
 from ec3r_jax.slam.reconstructors.base import Hints, Submap
 from ec3r_jax.slam.reconstructors.geometric import Geometric
 from ec3r_jax.slam.records import Capture
+from ec3r_jax.slam.sensors.ranging import CONFIDENCE, Ranged, Ranges, cleaned_depth, from_depth
 
-CONFIDENCE = 100.0
-EDGE = 0.05
-"""Where depth changes by this share within three pixels, it is not to be trusted."""
+TRUSTED = 10.0
+"""A measured depth of this confidence is kept even where motion gives a better one."""
 
 
 class SensorDepth:
@@ -25,32 +24,36 @@ class SensorDepth:
 
     quick = True
 
-    def encode(self, capture: Capture) -> np.ndarray:
-        size = capture.image.shape[1::-1]
-        if capture.depth is None:
-            return np.broadcast_to(np.float32(0), size[::-1])
-        depth = cv2.resize(capture.depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
-        depth = np.nan_to_num(depth.astype(np.float32), posinf=0, neginf=0)
-        spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-        return np.where(spread < EDGE * depth, depth, 0)
+    def encode(self, capture: Capture) -> Ranges | np.ndarray | None:
+        return capture.ranges if isinstance(capture, Ranged) else cleaned_depth(capture)
 
     def decode(self, embeddings: Sequence[Any], hints: Hints) -> Submap:
-        sparse, dense = Geometric().decode(embeddings, hints), np.stack(embeddings)
-        limit = np.array(dense.shape[:0:-1]) - 1
-        x, y = np.clip(np.rint(hints.pixels[: len(dense)]).astype(int), 0, limit).transpose(2, 0, 1)
-        sensed = dense[np.arange(len(dense))[:, None], y, x] * (hints.track[: len(dense)] >= 0)
+        sparse = Geometric().decode(embeddings, hints)
+        ranges = [
+            own if isinstance(own, Ranges) else from_depth(own, pixels, track)
+            for own, pixels, track in zip(embeddings, hints.pixels, hints.track, strict=False)
+        ]
+        sensed, trust = (
+            np.stack([r.depth for r in ranges]),
+            np.stack([r.confidence for r in ranges]),
+        )
         depth, confidence = map(np.asarray, (sparse.keypoint_depth, sparse.keypoint_confidence))
         both = (sensed > 0) & (depth > 0) & (confidence > 0)
         if not both.any():
             return sparse
         ratios = sensed[both] / depth[both]
-        metres = np.quantile(ratios, 0.5, weights=confidence[both], method="inverted_cdf")
+        metres = np.quantile(
+            ratios, 0.5, weights=np.minimum(confidence, trust)[both], method="inverted_cdf"
+        )
         units = np.array([1, 1, 1, 1, metres, metres, metres], np.float32)
         poses = np.asarray(sparse.submap_from_camera.wxyz_xyz) * units
-        return sparse._replace(
+        kept = (sensed > 0) & (trust >= np.minimum(confidence, TRUSTED))
+        submap = sparse._replace(
             submap_from_camera=jaxlie.SE3(jax.device_put(poses)),
-            keypoint_depth=np.where(sensed > 0, sensed, depth * metres),
-            keypoint_confidence=np.where(sensed > 0, CONFIDENCE, confidence),
-            depth=dense,
-            confidence=np.float32(CONFIDENCE) * (dense > 0),
+            keypoint_depth=np.where(kept, sensed, depth * metres),
+            keypoint_confidence=np.where(kept, trust, confidence),
         )
+        if not (maps := [r.dense for r in ranges if r.dense is not None]):
+            return submap
+        dense = np.stack([np.zeros_like(maps[0]) if r.dense is None else r.dense for r in ranges])
+        return submap._replace(depth=dense, confidence=np.float32(CONFIDENCE) * (dense > 0))
