@@ -18,9 +18,9 @@ SPARSE = Settings(dense=False)
 
 @pytest.fixture
 def scored(shared, tmp_path):
-    def figures(name, result):
+    def figures(name, result, *flags):
         write_run(tmp_path, result, {}, overwrite=True)
-        command = [sys.executable, shared / "score.py", shared / "data" / name, tmp_path]
+        command = [sys.executable, shared / "score.py", shared / "data" / name, tmp_path, *flags]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
     return figures
@@ -86,10 +86,19 @@ def test_unrelated_sequences_stay_apart(shared):
     assert not any(loop.earlier_frame < 60 <= loop.frame for loop in result.loops)
 
 
-def test_sensor_depth_on_some_frames_only(shared, scored):
-    captures = open_sequence(shared / "data" / XYZ, stop=120, depth=True)
-    figures = scored(XYZ, run(captures, Settings(reconstructor="depth", dense=False)))
-    assert figures["ate"] <= 0.012
+@pytest.mark.parametrize(
+    ("name", "sensor", "stop", "ate", "scale"),
+    [
+        (XYZ, "depth", 120, 0.015, 0.03),
+        (KITTI, "stereo", None, 0.4, 0.02),
+        (EUROC, "imu", None, 0.06, 0.1),
+    ],
+)
+def test_a_sensor_gives_metres(shared, scored, name, sensor, stop, ate, scale):
+    result = run(open_sequence(shared / "data" / name, stop=stop, use=[sensor]), SPARSE)
+    figures = scored(name, result, "--metric")
+    assert result.metric and not result.segment.any() and not result.warnings
+    assert figures["ate"] <= ate and abs(figures["scale"] - 1) <= scale
 
 
 def test_xfeat(shared, scored, xfeat_checkpoint, monkeypatch, tmp_path_factory):

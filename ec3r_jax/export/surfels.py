@@ -44,7 +44,7 @@ def fuse_surfels(views: Sequence[View]) -> Surfels:
         depth, seen = _measure(view, lens)
         matched, pixel = _associate(store[:count], seen, depth, view, lens)
         store[matched] = _merged(store[matched], seen[pixel])
-        claimed = np.zeros(depth.shape, np.uint8)
+        claimed: np.ndarray = np.zeros(depth.shape, np.uint8)
         claimed.flat[pixel] = 1
         # A crack between surfels that were made from further away is no new surface.
         claimed = cv2.morphologyEx(claimed, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))

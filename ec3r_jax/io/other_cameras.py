@@ -57,12 +57,13 @@ def topic_images(bag: bags.Bag, wanted: str, warn: bags.Warn) -> tuple[Opener, n
         return ((c.time, c.image) for _, c in bags.read_images(bag, topic, slice(None), warn))
 
     def opener(warn: bags.Warn) -> Lookup:
-        images, latest = stream(warn), (-np.inf, None)
+        images = stream(warn)
+        latest: tuple[float, np.ndarray | None] = (-np.inf, None)
 
         def lookup(_: str | int, time: float) -> np.ndarray | None:
             nonlocal latest
             while latest[0] < time - MAX_LAG:
-                latest = next(images, (np.inf, None))  # type: ignore[arg-type]
+                latest = next(images, (np.inf, None))
             return latest[1] if latest[0] <= time + MAX_LAG else None
 
         return lookup

@@ -74,8 +74,8 @@ def read_priors(path: Path, frame_times: Callable[[], Mapping[str | int, float]]
         given = Trajectory(np.array(times), np.array([timed[time] for time in times]))
     else:
         given = read_trajectory(path)
-    times, rows = np.unique(given.times, return_index=True)
-    return Trajectory(times, given.world_from_camera[rows])
+    rows = np.unique(given.times, return_index=True)[1]
+    return Trajectory(given.times[rows], given.world_from_camera[rows])
 
 
 def _time_of(name: str, known: Mapping[str | int, float]) -> float | None:

@@ -92,8 +92,7 @@ def open_sequence(
     a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and attitude.
     """
     path, use = Path(path), sensor_names(use)
-    files = (None if file is None else Path(file) for file in (rig, pose_priors, velocity_log))
-    request = Request(use, *files)
+    request = Request(use, _path(rig), _path(pose_priors), _path(velocity_log))
     if calibration is None and request.rig:
         calibration = request.rig.absolute()
     elif calibration is None and use:
@@ -132,6 +131,10 @@ def open_sequence(
         frames_of = Frames(path, source.kind, source.name, source.entries, source.bag, source.read)
         read = attach(request, frames_of, known, read, sequence._warn)
     return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use)
+
+
+def _path(given: str | os.PathLike[str] | None) -> Path | None:
+    return None if given is None else Path(given)
 
 
 def _captures(frames: Labelled, calibration: Calibration | None = None) -> Iterator[Capture]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Capture, Imu, Sensors
@@ -22,6 +22,17 @@ def covered(
     gaps = _gaps(log)
     broken = (starts[:, None] < log[gaps + 1]) & (stops[:, None] > log[gaps])
     return (starts >= log[0] - period) & (stops <= log[-1] + period) & ~broken.any(1)
+
+
+def spaced(
+    log: Float[np.ndarray, " n"], times: Float[np.ndarray, " k"], spacing: float
+) -> Int[np.ndarray, " m"]:
+    """Indices of times that the log covers, at least `spacing` seconds apart."""
+    chosen: list[int] = []
+    for index in np.flatnonzero(covered(log, times, times)):
+        if not chosen or times[index] - times[chosen[-1]] >= spacing - 1e-3:
+            chosen.append(int(index))
+    return np.array(chosen, int)
 
 
 def check_clocks(sensors: Sensors, first: float, last: float) -> None:

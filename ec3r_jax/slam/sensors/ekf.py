@@ -16,8 +16,10 @@ from ec3r_jax.arrays import AnyArray, capacity
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.rigid import compose
 from ec3r_jax.slam.records import VelocityLog
-from ec3r_jax.slam.sensors.checks import covered
+from ec3r_jax.slam.sensors.checks import covered, spaced
 
+SPACING = 0.2
+"""Seconds between visual updates. The jitter between closer frames would pass for motion."""
 MAX_TURN_ERROR = np.radians(20)
 
 
@@ -114,7 +116,7 @@ def filter_scale(
     log: VelocityLog, times: Float[np.ndarray, " n"], world_from_camera: Float[np.ndarray, "n 4 4"]
 ) -> Filtered | None:
     """The metres in a unit of these poses. None if the log covers too few, or they do not move."""
-    inside = covered(log.times, times, times)
+    inside = spaced(log.times, times, SPACING)
     times, poses = times[inside], world_from_camera[inside]
     if len(times) < 3 or not np.ptp(poses[:, :3, 3], axis=0).any():
         return None

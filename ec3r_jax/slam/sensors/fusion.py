@@ -14,7 +14,6 @@ from ec3r_jax.slam.sensors import checks, ekf, inertial, priors, range_factors
 from ec3r_jax.slam.sensors.motion import Motion
 from ec3r_jax.slam.sensors.ranging import Ranges
 from ec3r_jax.slam.sensors.rig import Rig
-from ec3r_jax.slam.shelf import fetched
 from ec3r_jax.solvers.factors import Factor
 
 MAX_SCALE_SIGMA = 0.25
@@ -96,7 +95,9 @@ class Fusion:
 
     def _ranges(self, segment: Segment) -> list[Ranges]:
         stored = (self.history.ranges[index] for index in segment.keyframes)
-        return [Ranges(*fetched(ranges[:2]), ranges.dense) for ranges in stored]
+        return [
+            Ranges(np.asarray(depth), np.asarray(trust), dense) for depth, trust, dense in stored
+        ]
 
     def _by_ranges(self, segment: Segment) -> float | None:
         if not self.history.ranges:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
@@ -14,7 +14,7 @@ from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.rigid import compose
 from ec3r_jax.slam.keyframes import row_of, stacked
 from ec3r_jax.slam.records import Imu
-from ec3r_jax.slam.sensors.checks import covered
+from ec3r_jax.slam.sensors.checks import covered, spaced
 from ec3r_jax.slam.sensors.motion import small_rotation
 from ec3r_jax.slam.sensors.preintegration import Preintegrated, preintegrate
 from ec3r_jax.solvers.factors import Factor, Values
@@ -91,7 +91,7 @@ def build_chain(
     camera_from_imu: Float[np.ndarray, "k 4 4"],
 ) -> Chain | None:
     """Preintegrates with the gyroscope bias that fits the cameras. None if there is too little."""
-    keyframes = _spaced(times, covered(imu.times, times, times))
+    keyframes = spaced(imu.times, times, SPACING)
     times, mounts = times[keyframes], camera_from_imu[keyframes]
     starts = np.flatnonzero(covered(imu.times, times[:-1], times[1:]))
     if len(starts) < MIN_INTERVALS:
@@ -165,14 +165,6 @@ def inertial_factor(chain: Chain, world_from_camera: Float[np.ndarray, "k 4 4"])
         kernel_scale=6.0,
         sets="scale",
     )
-
-
-def _spaced(times: np.ndarray, usable: Bool[np.ndarray, " k"]) -> Int[np.ndarray, " n"]:
-    chosen: list[int] = []
-    for index in np.flatnonzero(usable):
-        if not chosen or times[index] - times[chosen[-1]] >= SPACING - 1e-3:
-            chosen.append(int(index))
-    return np.array(chosen, int)
 
 
 def _gyroscope_step(motion: Preintegrated, error: np.ndarray) -> Float[np.ndarray, "3"]:

@@ -34,7 +34,7 @@ def fit_motion(
     start: Float[AnyArray, "4 4"],
     data: Any,
     weights: Float[Array, " n"],
-    scales: np.ndarray = KERNEL_SCALES,
+    scales: AnyArray = KERNEL_SCALES,
 ) -> Motion:
     """The robust minimum, which is differentiable by `data` and `weights`."""
 
@@ -64,7 +64,7 @@ def rig_reprojection(
     own = compose(
         rigid.inverse(rig_from_camera), compose(later_from_earlier[None], rig_from_camera)
     )
-    return jax.vmap(reprojection)(own, pairs).reshape(-1, 3)
+    return jnp.stack(jax.vmap(reprojection)(own, pairs), -1).reshape(-1, 3)
 
 
 @jit

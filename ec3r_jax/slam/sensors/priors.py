@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.arrays import capacity
+from ec3r_jax.arrays import AnyArray, capacity
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.sim3 import Sim3
@@ -172,7 +172,7 @@ def _similarities(poses: Poses, room: int) -> Sim3:
 
 
 @jit
-def _along(gaps: Sim3, share: Float[Array, " n"]) -> Float[Array, "n 4 4"]:
+def _along(gaps: Sim3, share: Float[AnyArray, " n"]) -> Float[Array, "n 4 4"]:
     return Sim3.exp(share[:, None] * gaps.log()).as_matrix()
 
 

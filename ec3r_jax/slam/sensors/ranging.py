@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.arrays import Bulk
+from ec3r_jax.arrays import AnyArray, Bulk
 from ec3r_jax.features.base import Frame, Image
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import InverseDepth
@@ -40,7 +40,7 @@ def cleaned_depth(capture: Capture) -> Float[np.ndarray, "h w"] | None:
     """At the image's size, and 0 on the edges of objects."""
     if capture.depth is None:
         return None
-    depth = np.asarray(capture.depth, np.float32)
+    depth: np.ndarray = np.asarray(capture.depth, np.float32)
     depth = cv2.resize(depth, capture.image.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT)
     depth = np.nan_to_num(depth, posinf=0, neginf=0)
     spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
@@ -85,7 +85,8 @@ def correspondences(
     """Of pixels in two frames. A point with no depth keeps to its epipolar line."""
     known = ranges.confidence > 1
     usual = np.median(ranges.depth[known]) if known.any() else 3.0
-    rho = 1 / np.where(known, ranges.depth, usual).astype(np.float32)
+    rho: AnyArray = 1 / np.where(known, ranges.depth, usual).astype(np.float32)
     prior = InverseDepth(rho, rho / np.where(known, ranges.confidence, 0.3).astype(np.float32))
     rays = camera.rays(np.stack([earlier, later], dtype=np.float32))
-    return Correspondences(rays[0], prior, rays[1], shared.astype(np.float32), camera.focal)
+    weight: AnyArray = shared.astype(np.float32)
+    return Correspondences(rays[0], prior, rays[1], weight, camera.focal)

@@ -49,9 +49,10 @@ def to_maps(image: Image, depth: Float[np.ndarray, "h w"], camera: Camera) -> Ma
     small = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
     grey = cv2.cvtColor(small, cv2.COLOR_RGB2GRAY).astype(np.float32)
     grey = cv2.GaussianBlur(grey, (0, 0), 1) - cv2.blur(grey, (31, 31))
-    whole = cv2.resize(np.float32(depth > 0), size, interpolation=cv2.INTER_AREA) > 0.999
+    whole = cv2.resize((depth > 0).astype("f4"), size, interpolation=cv2.INTER_AREA) > 0.999
     depth = cv2.resize(depth, size, interpolation=cv2.INTER_AREA) * whole
-    return Maps(grey, depth, camera.resized(np.divide(size, image.shape[1::-1], dtype="f4")))
+    factor: AnyArray = np.divide(size, image.shape[1::-1], dtype="f4")
+    return Maps(grey, depth, camera.resized(factor))
 
 
 def dense_residuals(
@@ -89,9 +90,8 @@ def rgbd_motion(pair: Pair, start: Float[AnyArray, "4 4"]) -> Motion:
     def residuals(pose: Array, pair: Pair) -> Array:
         intensity, depth, _ = both_ways(pose, pair)
         dense = jnp.stack([intensity, depth, jnp.zeros_like(depth)], 1)
-        return jnp.concatenate(
-            [reprojection(pose, pair.tracks), point_residuals(pose, pair), dense]
-        )
+        tracks = jnp.stack(reprojection(pose, pair.tracks), 1)
+        return jnp.concatenate([tracks, point_residuals(pose, pair), dense])
 
     tracked, seen = pair.tracks.weight, both_ways(start, pair)[2]
     weights = jnp.concatenate([tracked, tracked * (pair.later_depth > 0), DENSE_WEIGHT * seen])

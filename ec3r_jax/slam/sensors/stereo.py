@@ -72,9 +72,11 @@ def stereo_depth(
 
 def _pyramids(source: Image, target: Image) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each level loses its local mean, and the two cameras' gains are made equal."""
-    greys = [cv2.cvtColor(i, cv2.COLOR_RGB2GRAY).astype(np.float32) for i in (source, target)]
+    greys: list[np.ndarray] = [
+        cv2.cvtColor(i, cv2.COLOR_RGB2GRAY).astype(np.float32) for i in (source, target)
+    ]
     greys[1] *= (greys[0].mean() + 1) / (greys[1].mean() + 1)
-    levels = []
+    levels: list[tuple[np.ndarray, np.ndarray]] = []
     while len(levels) < LEVELS and min(greys[0].shape) > 2 * RADIUS:
         a, b = (np.clip(g - cv2.blur(g, (15, 15)) + 128.5, 0, 255).astype(np.uint8) for g in greys)
         levels.append((a, b))
