@@ -15,9 +15,9 @@ def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-def test_the_default_is_all_but_the_mesh_and_repeats_only_when_asked(run, capsys):
+def test_the_default_is_all_but_the_surfaces_and_repeats_only_when_asked(run, capsys):
     assert main(["export", str(run)]) == 0
-    assert {*os.listdir(run / "export"), "mesh"} == set(get_args(Format)) == set(FORMATS)
+    assert {*os.listdir(run / "export"), "surfels", "mesh"} == set(get_args(Format)) == set(FORMATS)
     before = snapshot(run)
     (run / "export/kitti/poses.txt").write_text("changed")
     assert main(["export", str(run)]) == 1
