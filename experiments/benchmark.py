@@ -1,8 +1,9 @@
-"""Speed and memory, each beside its peer in the same run. Needs the extra `peers`, and Linux or macOS.
+"""Speed and memory, each beside its peer in the same run.
 
     python experiments/benchmark.py XYZ [--parts whole xfeat ...]
 
-Leave the machine idle. All parts together take about twenty minutes on two cores.
+It needs the extra `peers`, and an idle machine with Linux or macOS.
+All parts together take about twenty minutes on two cores.
 """
 
 import importlib

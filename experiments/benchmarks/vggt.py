@@ -1,19 +1,19 @@
 """Full-size VGGT with random weights, against the rate of a large matrix product."""
 
+import itertools
 import math
 import resource
 import time
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from benchmarks.timing import Options, gigabytes, in_turns, table
 from ec3r_jax.evaluation import room
 from ec3r_jax.networks import vggt
+from ec3r_jax.networks.weights.stream import WeightStream, assemble, skeleton
 
 FRAMES, WIDTH, HEIGHT = 5, 518, 392
 SIDE = 4096
@@ -40,17 +40,18 @@ def random_model(dtype: str) -> vggt.VggtNetwork:
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(2**20 + 7, np.float32)
 
-    def fill(path: tuple[Any, ...], leaf: jax.ShapeDtypeStruct) -> jax.Array:
-        name = jax.tree_util.keystr(path)
-        values = np.resize(np.roll(noise, rng.integers(len(noise))), leaf.shape)
-        if "kernel" in name:
-            values *= math.prod(leaf.shape[-4:-1] if leaf.ndim >= 4 else leaf.shape[-2:-1]) ** -0.5
-            return jnp.asarray(values, dtype)
-        centre = 0.1 if "scale1" in name or "scale2" in name else float("scale" in name)
-        return jnp.asarray(centre + 0.02 * values)
+    def weight(name: str, shape: tuple[int, ...]) -> tuple[str, np.ndarray]:
+        values, leaf = (
+            np.resize(np.roll(noise, rng.integers(len(noise))), shape),
+            name.split(".")[-1],
+        )
+        if leaf == "kernel":
+            values *= math.prod(shape[-4:-1] if len(shape) >= 4 else shape[-2:-1]) ** -0.5
+            return name, values
+        return name, {"scale": 1, "scale1": 0.1, "scale2": 0.1}.get(leaf, 0) + 0.02 * values
 
-    shapes = nnx.eval_shape(lambda: vggt.VggtNetwork(vggt.VggtConfig(), nnx.Rngs(0)))
-    return jax.tree.map_with_path(fill, shapes)
+    shapes = skeleton("vggt", {})[0]
+    return assemble(WeightStream("vggt", {}, itertools.starmap(weight, shapes.items())), dtype)
 
 
 def timed(model: vggt.VggtNetwork, images: list[np.ndarray]) -> tuple[float, int, vggt.Prediction]:
