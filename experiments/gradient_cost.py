@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import tyro
 
-from ec3r_jax import Params, Settings, open_sequence
+from ec3r_jax import Params, Settings, open_sequence, run
 from ec3r_jax.compilation import compiler_options
 from ec3r_jax.gradients import Inputs, Record, record, replay
 
@@ -24,6 +25,34 @@ def seconds(call: Callable[..., Any], *arguments: Any) -> float:
         jax.block_until_ready(call(*arguments))
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def sweep(sequence: Path, frames: int) -> None:
+    """Counts the programs that 16 values of a threshold compile, in replays and in real runs."""
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    captures = list(open_sequence(sequence, stop=frames))
+    recorded, params, *_ = record(captures)
+
+    def replayed(value: float) -> float:
+        return float(replay(recorded, params._replace(inlier_pixels=value)).inconsistency)
+
+    def real(value: float) -> float:
+        settings = Settings(dense=False, thresholds={"inlier_pixels": value})
+        return float(run(captures, settings).world_from_camera[-1, 0, 3])
+
+    print("| Sweep | Distinct results | Compiled by the first value | By the other 15 |")
+    print("|---|---|---|---|")
+    for call in (replayed, real):
+        jax.clear_caches()
+        results, compiled = set(), []
+        for value in np.linspace(1.5, 4.5, 16).tolist():
+            events.clear()
+            results.add(call(value))
+            compiled.append(events.count("/jax/core/compile/backend_compile_duration"))
+        print(f"| {call.__name__} | {len(results)} | {compiled[0]} | {sum(compiled[1:])} |")
 
 
 def main(sequence: Path, /, frames: int = 64) -> None:
@@ -53,6 +82,8 @@ def main(sequence: Path, /, frames: int = 64) -> None:
             name = "refined" if refine else "graph"
             times = f"{a:.3f} | {b:.3f} | {b / a:.1f}"
             print(f"| {name} | {count:,} | {iterations} | {times} | {memory:.0f} |", flush=True)
+    print()
+    sweep(sequence, frames)
 
 
 if __name__ == "__main__":

@@ -200,10 +200,10 @@ def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) ->
     newest = len(store) - 1
     row = members.index(newest) if newest in members and store[newest].role == "waiting" else -1
     numbers = np.int32(keyframes[0].node), np.int32(row), np.bool_(lasting)
-    return Decoded(_padded(stored), _padded(Frames(poses, points)), *numbers)
+    return Decoded(padded(stored), padded(Frames(poses, points)), *numbers)
 
 
-def _padded(frames: Frames) -> Frames:
+def padded(frames: Frames) -> Frames:
     """Repeats the last keyframe, without its tracks."""
     rows = np.arange(MAX_MEMBERS)
     count = len(frames.owner_from_camera)

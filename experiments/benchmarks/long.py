@@ -8,13 +8,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.timing import Options, ec3r_run, programs, table
-from ec3r_jax import load
+from ec3r_jax import Capture, Settings, load, run
+from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.evaluation import room
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.threads import in_threads
 
 FOCAL, WIDTH, HEIGHT = 500.0, 640, 480
+LAP, LAPS = 150, 5
 STEP, WALL, FLOOR, TEXELS = 0.02, 2.5, 1.0, 128
 """Metres a frame, to the wall and to the floor; texels a metre."""
 
@@ -51,16 +53,34 @@ def film(poses: np.ndarray, folder: Path) -> None:
     in_threads(save, range(len(poses)))
 
 
+def stay() -> None:
+    """Laps of one room, each a few centimetres off the others."""
+    keep_compiled_programs()
+    poses = np.tile(room.loop_path(LAP), (LAPS, 1, 1))
+    poses[:, :3, 3] += 0.05 * np.sin(np.outer(np.arange(len(poses)), [0.013, 0.017, 0.019]))
+    captures = (
+        Capture(i / 30, room.render(pose, 230, 320, 240)[0]) for i, pose in enumerate(poses)
+    )
+    result = run(captures, Settings(dense=False))
+    references = np.bincount([view.frame // LAP for view in result.views]).tolist()
+    keyframes = result.is_keyframe.reshape(LAPS, LAP).sum(1).tolist()
+    table(
+        "Lap of one room | New keyframes | The tracker's references",
+        zip(range(1, LAPS + 1), keyframes, references, strict=True),
+    )
+
+
 def report(options: Options) -> None:
+    stay()
     frames, rows = options.long_frames, []
     truth = Trajectory(np.arange(frames) / 30, walk(frames))
     with tempfile.TemporaryDirectory() as name:
         folder, cache = Path(name), Path(name) / "cache"
         film(truth.world_from_camera, folder / "images")
-        for run, stop in (("first", frames // 10), ("warm", frames // 10), ("long", frames)):
+        for label, stop in (("first", frames // 10), ("warm", frames // 10), ("long", frames)):
             before = programs(cache)
-            cost, _ = ec3r_run(folder / "images", folder / run, "--stop", stop, cache=cache)
-            result = load(folder / run)
+            cost, _ = ec3r_run(folder / "images", folder / label, "--stop", stop, cache=cache)
+            result = load(folder / label)
             sizes = (
                 int(np.sum(result.segment == 0)),
                 len(result.views),
@@ -69,6 +89,6 @@ def report(options: Options) -> None:
             ate = score(result, truth).figures["ate"]
             costs = 1e3 * cost.seconds / stop, 1e3 * cost.cpu_seconds / stop, cost.gigabytes
             rows.append((stop, programs(cache) - before, *costs, *sizes, ate))
-            print(f"{run}: { {k: round(s) for k, s in result.seconds.items()} }", flush=True)
+            print(f"{label}: { {k: round(s) for k, s in result.seconds.items()} }", flush=True)
     header = "Frames | Newly compiled | ms a frame | CPU ms a frame | Peak GB"
     table(header + " | Posed | Keyframes | Points | ATE, m", rows)

@@ -1,5 +1,6 @@
 """Full-size VGGT with random weights, against the rate of a large matrix product."""
 
+import dataclasses
 import itertools
 import math
 import resource
@@ -50,8 +51,9 @@ def random_model(dtype: str) -> vggt.VggtNetwork:
             return name, values
         return name, {"scale": 1, "scale1": 0.1, "scale2": 0.1}.get(leaf, 0) + 0.02 * values
 
-    shapes = skeleton("vggt", {})[0]
-    return assemble(WeightStream("vggt", {}, itertools.starmap(weight, shapes.items())), dtype)
+    sizes = dataclasses.asdict(vggt.VggtConfig())
+    shapes = skeleton("vggt", sizes)[0]
+    return assemble(WeightStream("vggt", sizes, itertools.starmap(weight, shapes.items())), dtype)
 
 
 def timed(model: vggt.VggtNetwork, images: list[np.ndarray]) -> tuple[float, int, vggt.Prediction]:

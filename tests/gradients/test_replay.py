@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ec3r_jax import Ec3rError, Params, Settings, open_sequence
+from ec3r_jax import Ec3rError, Factor, Params, Settings, open_sequence
 from ec3r_jax.compilation import compiler_options, jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import associate
@@ -16,6 +16,7 @@ from ec3r_jax.gradients import cloud_error, pathwise, record, replay, trajectory
 ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
+STEPS["local_similarity"] = 1e-2
 
 
 def losses(variables, record, truth, width):
@@ -73,11 +74,30 @@ def cast(tree, dtype):
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, leaves)
 
 
+def biased_shift(at, measured):
+    return 300 * (
+        at.world_from_camera[1, 0, 3] - at.world_from_camera[0, 0, 3] + at.variables - measured
+    )
+
+
+def sideways(views):
+    """A sensor with an unknown bias, which disagrees a little with the images."""
+    shifts = np.diff([view.world_from_camera[0, 3] for view in views])
+    pairs = np.c_[np.arange(len(shifts)), np.arange(len(shifts)) + 1]
+    return Factor(biased_shift, pairs, 1.05 * shifts + 0.01, variables=[0.0])
+
+
 @pytest.fixture(scope="module", params=["graph", "refined"])
 def case(request, shared):
     folder, refine = shared / "data" / "tum_fr1_xyz", request.param == "refined"
     captures = open_sequence(folder, stop=48 if refine else 192, stride=2 if refine else 4)
-    recording = record(captures, Settings(refine=refine, thresholds={"replace_ratio": 1.0}))
+    settings = Settings(refine=refine, thresholds={"replace_ratio": 1.0})
+    recording = record(captures, settings, factors=[sideways] if refine else [])
+    if (
+        graph := recording.record.graph
+    ):  # The clip's loops are local; they stand in for global ones.
+        graph = graph._replace(evidence=graph.evidence.at[:, 2].set(0.045))
+        recording = recording._replace(record=recording.record._replace(graph=graph))
     poses = read_ground_truth(folder)
     positions = np.full((len(recording.result.times), 3), np.nan)
     ours, theirs = associate(recording.result.times, poses.times)
@@ -106,11 +126,13 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
     picks = {name: lambda v, name=name: getattr(v[0], name) for name in names}
     picks |= {"scores": lambda v: v[1].match_scores, "focal": lambda v: v[1].camera.focal}
     if case.recording.record.graph:
-        assert "loop_weight" in names
+        assert {"loop_weight", "local_similarity"} <= set(names)
         picks |= {
             "depth": lambda v: v[1].submaps.points.depth,
             "edges": lambda v: v[1].edge_weights,
         }
+    else:
+        picks["factor"] = lambda v: v[1].factors[0].data
     for name, pick in picks.items():
         value = pick(variables)
         direction = np.random.default_rng(0).uniform(0, 1, value.shape) * value
