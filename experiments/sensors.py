@@ -23,7 +23,7 @@ from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.slam.records import Result
 from ec3r_jax.slam.sensors import ekf, preintegration
 
-Study = Literal["metric", "preintegration", "rig", "priors", "velocity", "surfels"]
+Study = Literal["metric", "preintegration", "inertial", "rig", "priors", "velocity", "surfels"]
 XYZ, KITCHEN = "tum_fr1_xyz", "7scenes_redkitchen/seq-01"
 KITTI, EUROC = "kitti/sequences/06", "euroc_v1_01_part"
 SPARSE = Settings(dense=False)
@@ -68,6 +68,27 @@ def against_gtsam(data: Path) -> None:
         gaps = turn, ours.velocity - theirs.deltaVij(), ours.position - theirs.deltaPij()
         worst = np.maximum(worst, np.linalg.norm(gaps, axis=1))
     print("largest difference from GTSAM over 1 s: {:.1e} rad, {:.1e} m/s, {:.1e} m".format(*worst))
+
+
+def inertial(data: Path) -> None:
+    truth = read_ground_truth(data / XYZ)
+    knots = Trajectory(*(column[::5] for column in truth))
+    sensors = Sensors(imu=simulation.imu_log(knots, down=(0, 0, -1)))
+    captures = (
+        replace(c, sensors=sensors) for c in open_sequence(data / XYZ, calibration="dataset")
+    )
+    report(f"{XYZ}, simulated IMU", run(captures, replace(SPARSE, use=("imu",))), truth)
+
+    truth = Trajectory(np.arange(240) / 30, room.loop_path(240))
+    sensors = Sensors(
+        simulation.film_rig(truth[1][:1], [()])[0].sensors.cameras[:1], simulation.imu_log(truth)
+    )
+    filmed = simulation.film_rig(
+        truth[1], [range(0 if 100 <= i < 130 else 2, 4) for i in range(240)]
+    )
+    captures = [replace(c, others=c.others[:1], sensors=sensors) for c in filmed]
+    for use in (("stereo",), ("imu",), ("stereo", "imu")):
+        report(f"room, dark for 1 s, {use}", run(captures, replace(SPARSE, use=use)), truth)
 
 
 def rig() -> None:
@@ -142,6 +163,7 @@ def main(
         {
             "metric": lambda: metric(data),
             "preintegration": lambda: against_gtsam(data),
+            "inertial": lambda: inertial(data),
             "rig": rig,
             "priors": lambda: priors(data, colmap),
             "velocity": lambda: velocity(data),

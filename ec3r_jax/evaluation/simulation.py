@@ -1,14 +1,15 @@
-"""Simulated sensors, for tests and experiments: a rig in the room, and a drone's velocity log."""
+"""Simulated sensors, for tests and experiments: a rig in the room, an IMU and a velocity log."""
 
 from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.transform import Rotation, Slerp
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation, RotationSpline, Slerp
 
 from ec3r_jax.evaluation import room
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Calibration, Capture, RigCamera, Sensors, VelocityLog
+from ec3r_jax.slam.records import Calibration, Capture, Imu, RigCamera, Sensors, VelocityLog
 
 CAMERA = Calibration(320, 240, 230.0, 230.0, 159.5, 119.5)
 BASELINE = 0.12
@@ -39,6 +40,20 @@ def film_rig(
             Capture(index / 30, images[0], None, None, CAMERA, tuple(images[1:]), sensors)
         )
     return captures
+
+
+def imu_log(truth: Trajectory, down: Sequence[float] = (0, 1, 0), seed: int = 0) -> Imu:
+    """At 200 Hz and at the camera's centre, on splines through the poses, with bias and noise."""
+    random, poses = np.random.default_rng(seed), truth.world_from_camera
+    elapsed = truth.times - truth.times[0]
+    times = np.arange(0, elapsed[-1], 1 / 200)
+    turning = RotationSpline(elapsed, Rotation.from_matrix(poses[:, :3, :3]))
+    force = CubicSpline(elapsed, poses[:, :3, 3])(times, 2) - 9.81 * np.array(down)
+    rate = turning(times, 1) + random.normal([0.01, -0.02, 0.03], 0.003, force.shape)
+    force = turning(times).inv().apply(force) + random.normal(
+        [0.05, 0.05, -0.05], 0.03, force.shape
+    )
+    return Imu(truth.times[0] + times, rate, force, np.eye(4))
 
 
 def velocity_log(truth: Trajectory, seed: int = 0, rate: float = 20.0) -> VelocityLog:

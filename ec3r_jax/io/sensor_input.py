@@ -19,6 +19,7 @@ from ec3r_jax.io.other_cameras import Opener, folder_images, topic_images
 from ec3r_jax.io.rig_files import RigFile, euroc_rig, file_rig
 from ec3r_jax.slam.records import Calibration, Imu, RigCamera, Sensors, VelocityLog
 from ec3r_jax.slam.sensors import checks
+from ec3r_jax.slam.sensors.rig import build_rig
 
 INDOOR_DEPTH = (0.4, 7.0)
 """The median, in metres, that the sensors of the RGB-D data sets can give."""
@@ -72,8 +73,6 @@ def attach(
     checks.check_sensors(sensors)
     checks.check_clocks(sensors, *frames.span())
     if found:
-        from ec3r_jax.slam.sensors.rig import build_rig  # It imports JAX, which planning spares.
-
         build_rig(first, sensors)
 
     def with_sensors(warn: Warn) -> Labelled:

@@ -14,7 +14,7 @@ from pathlib import Path
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io import bags, video
 from ec3r_jax.io.calibration import file_camera, folder_camera, no_calibration, to_calibration
-from ec3r_jax.io.calibration_files import CameraFields
+from ec3r_jax.io.calibration_files import CameraFields, read_cameras
 from ec3r_jax.io.images import SUFFIXES, UnreadableImage, is_image, list_files, read_colour
 from ec3r_jax.io.layouts import Entry, recognise
 from ec3r_jax.io.masks import Labelled, match_masks, with_masks, with_one_mask
@@ -107,6 +107,8 @@ def open_sequence(
         raise Ec3rError(f"start must be at least 0 and less than stop, not {start} and {stop}")
     if not path.exists():
         raise Ec3rError(f"{path} does not exist")
+    if rig and request.rig and topic is None and bags.is_bag(path):
+        topic = next(iter(read_cameras(request.rig).values())).word("rostopic") or None
     chosen = slice(start, stop, stride)
     source = _open(path, fps, depth or "depth" in use, chosen, topic)
     if depth_units is not None or "depth" in use:

@@ -17,7 +17,6 @@ from ec3r_jax.slam.refinement import lens_prior, refine
 from ec3r_jax.slam.reposing import repose
 from ec3r_jax.slam.segments import Segment, merged
 from ec3r_jax.slam.sensors.fusion import Fusion
-from ec3r_jax.slam.sensors.handover import joined
 from ec3r_jax.slam.windows import refine_in_windows
 from ec3r_jax.solvers.factors import Factor, prepared
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
@@ -85,9 +84,7 @@ def finish(
         segments.append(segment)
     if inside := [segment for segment in segments if segment.localised]:
         segments = [merged(inside), *(segment for segment in segments if not segment.localised)]
-    if history.rig:
-        segments = joined(segments, history.rig, fusion.first_from_lead)
-    return Finished(segments, lens, float(focal_sigma), velocity)
+    return Finished(fusion.bridged(segments), lens, float(focal_sigma), velocity)
 
 
 def _lens_of(segment: Segment, otherwise: Lens) -> Lens:

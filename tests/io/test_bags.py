@@ -202,3 +202,24 @@ def test_without_rosbags_the_error_says_what_to_install(tmp_path, monkeypatch):
     (tmp_path / "a.bag").touch()
     with pytest.raises(Ec3rError, match=r"pip install 'ec3r-jax\[ros\]'"):
         open_sequence(tmp_path / "a.bag")
+
+
+def test_a_second_camera_and_an_imu(need, tmp_path):
+    bag = Recorder(need, tmp_path).images([1, 2, 3]).images([1, 3], GREY, topic="/right")
+    none = bag.make("geometry_msgs/Quaternion", 0, 0, 0, 1), np.zeros(9)
+    turn, force = (bag.make("geometry_msgs/Vector3", 0, 0, z) for z in (0.1, 9.8))
+    for time in np.arange(1, 3, 0.25):
+        bag.add("/imu", time, "Imu", *none, turn, np.zeros(9), force, np.zeros(9))
+    (tmp_path / "rig.yaml").write_text(
+        "".join(
+            f"cam{i}:\n  rostopic: {topic}\n  intrinsics: [50, 50, 31.5, 23.5]\n"
+            f"  T_cam_imu: [1, 0, 0, {-i / 10}, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]\n"
+            for i, topic in enumerate((TOPIC, "/right"))
+        )
+    )
+    first, second, third = open_sequence(
+        bag.write(), use=["stereo", "imu"], rig=tmp_path / "rig.yaml"
+    )
+    assert second.others == (None,) and (third.others[0] == GREY).all()
+    assert first.sensors.cameras[0].first_from_camera[0, 3] == 0.1
+    np.testing.assert_array_equal(first.sensors.imu.acceleration, [[0, 0, 9.8]] * 8)

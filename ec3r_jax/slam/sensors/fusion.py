@@ -1,7 +1,8 @@
 """What a run's sensors do to each finished segment: its scale, its frame and its factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ec3r_jax.slam.landmarks import usual_depths
 from ec3r_jax.slam.records import Sensors
 from ec3r_jax.slam.segments import Segment
 from ec3r_jax.slam.sensors import checks, ekf, inertial, priors, range_factors
+from ec3r_jax.slam.sensors.handover import Bridge, joined
 from ec3r_jax.slam.sensors.motion import Motion
 from ec3r_jax.slam.sensors.ranging import Ranges
 from ec3r_jax.slam.sensors.rig import Rig
@@ -92,6 +94,34 @@ class Fusion:
         if chain := self._chain(segment):
             factors.append(inertial.inertial_factor(chain, _poses(keyframes)))
         return factors
+
+    def bridged(self, segments: list[Segment]) -> list[Segment]:
+        """Joined by what the whole rig measured, and then by the IMU."""
+        poses = self.history.rig
+        stretches = groupby(range(len(poses)), lambda frame: poses[frame].stretch)
+        bridges = [
+            {frame: poses[frame].world_from_first @ self.first_from_lead[frame] for frame in frames}
+            for _, frames in stretches
+        ]
+        segments = joined(segments, bridges)
+        metric = [segment for segment in segments if segment.metric]
+        posed = sorted(frame for segment in metric for frame in segment.frames)
+        return joined(segments, [b for segment in metric for b in self._reckoned(segment, posed)])
+
+    def _reckoned(self, segment: Segment, posed: list[int]) -> Iterator[Bridge]:
+        """From wherever the segment breaks off to the next frame that has a pose in metres."""
+        own = segment.frames
+        breaks = [(a, b) for a, b in pairwise(posed) if a in own and a + 1 not in own]
+        if not (breaks and (imu := self.sensors.imu) and (chain := self._chain(segment))):
+            return
+        cameras = _poses(list(segment.keyframes.values()))
+        initial = inertial.initialise(chain, cameras, metric=True)
+        for before, after in breaks:
+            frames = list(range(before, after + 1))
+            found = inertial.dead_reckon(imu, chain, initial, cameras, self.times[frames])
+            if found is not None:
+                poses = found @ np.linalg.inv(imu.camera_from_imu) @ self.first_from_lead[frames]
+                yield dict(zip(frames, poses, strict=True))
 
     def _ranges(self, segment: Segment) -> list[Ranges]:
         stored = (self.history.ranges[index] for index in segment.keyframes)

@@ -31,6 +31,8 @@ INFLATION = 3.0
 FLOOR = np.repeat([5e-4, 2e-3, 1e-3], 3)
 """Radians, m/s and metres that errors of timing and mounting add to every interval."""
 MIN_INTERVALS = 4
+MAX_RECKONING = 3.0
+"""For this many seconds after a keyframe, the IMU alone may pose frames."""
 MAX_TURN_ERROR = np.radians(2)
 
 
@@ -65,6 +67,7 @@ class Initial(NamedTuple):
     scale_sigma: float
     gravity: Float[np.ndarray, "3"]
     velocities: Float[np.ndarray, "n 3"]
+    bias: Float[np.ndarray, "6"]
 
 
 def inertial_residual(at: Values, row: Interval) -> Float[Array, "22"]:
@@ -141,14 +144,15 @@ def initialise(
         misfit = max(float(np.median(error2)) * len(right) / max(len(right) - size, 1), 1.0)
         weights = np.repeat((misfit + error2 / 4) ** -0.5, 6)
     variance = solver.solve(np.eye(1, size, size - 1)[0])[-1]
-    return Initial(float(x[-1]), float(variance**0.5), x[-4:-1], x[:-7].reshape(-1, 3))
+    bias = np.r_[chain.intervals.bias[0, :3], x[-7:-4]]
+    return Initial(float(x[-1]), float(variance**0.5), x[-4:-1], x[:-7].reshape(-1, 3), bias)
 
 
 def inertial_factor(chain: Chain, world_from_camera: Float[np.ndarray, "k 4 4"]) -> Factor:
     """For poses that are in metres already."""
     initial, ends = initialise(chain, world_from_camera, True), chain.starts[:, None] + [0, 1]
     knot = np.unique((chain.times - chain.times[0]) // BIAS_SECONDS, return_inverse=True)[1]
-    biases = np.tile(chain.intervals.bias[0], knot.max() + 1)
+    biases = np.tile(initial.bias, knot.max() + 1)
     variables = np.r_[initial.velocities.ravel(), biases, initial.gravity / GRAVITY]
     uses = [
         3 * ends[..., None] + np.arange(3),
@@ -165,6 +169,30 @@ def inertial_factor(chain: Chain, world_from_camera: Float[np.ndarray, "k 4 4"])
         kernel_scale=6.0,
         sets="scale",
     )
+
+
+def dead_reckon(
+    imu: Imu,
+    chain: Chain,
+    initial: Initial,
+    world_from_camera: Float[np.ndarray, "k 4 4"],
+    times: Float[np.ndarray, " n"],
+) -> Float[np.ndarray, "n 4 4"] | None:
+    """The poses of the IMU, from the last interval before these times. None if that is too far."""
+    row = np.searchsorted(chain.times[chain.starts + 1], times[0], "right") - 1
+    node = chain.starts[row] + 1
+    start, poses = chain.times[node], np.tile(np.eye(4), (len(times), 1, 1))
+    if row < 0 or times[-1] - start > MAX_RECKONING:
+        return None
+    if not covered(imu.times, np.array([start]), times[-1:])[0]:
+        return None
+    motion = stacked([preintegrate(imu, start, time, initial.bias) for time in times])
+    poses[:, :3, :3], poses[:, :3, 3], dt = motion.rotation, motion.position, times[:, None] - start
+    poses = (
+        world_from_camera[chain.keyframes[node]] @ chain.intervals.camera_from_imu[row, 1] @ poses
+    )
+    poses[:, :3, 3] += dt * initial.velocities[node] + dt**2 / 2 * initial.gravity
+    return poses
 
 
 def _gyroscope_step(motion: Preintegrated, error: np.ndarray) -> Float[np.ndarray, "3"]:

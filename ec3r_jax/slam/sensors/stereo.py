@@ -59,7 +59,7 @@ def stereo_depth(
     """Depth and confidence, or 0. `target` is from the same camera, moved by `baseline`."""
     if not len(pixels):
         return np.zeros(0), np.zeros(0)
-    found, good = follow_across(source, target, np.asarray(pixels, np.float32))
+    found, good = follow_across(source, target, np.ascontiguousarray(pixels, np.float32))
     # A point moves along `slope` by its inverse depth.
     slope = (found - camera.centre) * baseline[2] - camera.focal * baseline[:2]
     length = np.linalg.norm(slope, axis=1) + 1e-9
