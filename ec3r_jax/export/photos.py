@@ -74,7 +74,11 @@ def photo_files(segment: Segment) -> Files:
 
 
 def _is_original(segment: Segment, view: View) -> bool:
-    return segment.originals is not None and view.frame >= 0
+    """A view from another camera of a rig is not where the input's camera was."""
+    if segment.originals is None or view.frame < 0:
+        return False
+    first = segment.result.world_from_camera[view.frame]
+    return np.allclose(view.world_from_camera, first, atol=1e-3)
 
 
 def _at_times(

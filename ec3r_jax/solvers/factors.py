@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -81,6 +82,23 @@ def prepared(factor: Factor, keyframes: int) -> Factor:
     variables = np.pad(variables, (0, room - len(variables))).astype(np.float32)
     fields = {"keyframes": ends, "data": data, "uses": uses, "variables": variables}
     return replace(factor, weight=weight * (index < rows), **fields)
+
+
+def restricted(factors: tuple[Factor, ...], span: range) -> tuple[Factor, ...]:
+    """The rows of prepared factors that lie within these keyframes, numbered from the first."""
+    kept = []
+    for factor in factors:
+        rows = np.isin(factor.keyframes, span).all(1) & (np.asarray(factor.weight) > 0)
+        if rows.any():
+            per_row = factor.keyframes, factor.data, factor.weight, factor.uses
+            ends, data, weight, uses = jax.tree.map(itemgetter(rows), per_row)
+            names, uses = np.unique(uses, return_inverse=True)
+            own = {"data": data, "weight": weight, "variables": factor.variables[names]}
+            part = replace(
+                factor, keyframes=ends - span.start, uses=uses.reshape(len(ends), -1), **own
+            )
+            kept.append(prepared(part, len(span)))
+    return tuple(kept)
 
 
 def cost(factors: tuple[Factor, ...], variables: tuple[Array, ...], chart: Chart) -> Array:

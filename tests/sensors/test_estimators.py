@@ -108,9 +108,10 @@ def test_the_frustum_graph_pairs_the_cameras_that_share_a_view():
 
 def test_the_dense_factors_alone_find_the_motion():
     moved = rigid((0.01, 0.03, 0), (0.08, -0.03, 0.05))
-    maps = [rgbd.to_maps(*render(pose), LENS) for pose in (np.eye(4), moved)]
+    lens = Camera.centred(460.0, 640, 480)  # TUM's size, whose compiled program this shares.
+    maps = [rgbd.to_maps(*room.render(p, 460.0, 640, 480), lens) for p in (np.eye(4), moved)]
     none = np.zeros(1024, np.float32)
-    tracks = correspondences(LENS, np.c_[none, none], Ranges(none, none), np.c_[none, none], none)
+    tracks = correspondences(lens, np.c_[none, none], Ranges(none, none), np.c_[none, none], none)
     start = rigid((0.004, -0.004, 0), (0.01, 0.01, -0.02)) @ np.linalg.inv(moved)
     found = rgbd.rgbd_motion(rgbd.Pair(*maps, tracks, none), start.astype(np.float32))
     np.testing.assert_allclose(found.later_from_earlier @ moved, np.eye(4), atol=2e-3)

@@ -12,7 +12,7 @@ from ec3r_jax import Calibration, Ec3rError, Factor, Settings, run
 from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.evaluation.room import loop_path
 from ec3r_jax.io import read_run, write_run
-from ec3r_jax.solvers.factors import prepared
+from ec3r_jax.solvers.factors import prepared, restricted
 from ec3r_jax.solvers.kernels import cauchy
 
 POSES = loop_path(120)
@@ -61,6 +61,16 @@ def test_a_malformed_factor_is_named(changes, cause):
     assert prepared(sound, 5).weight.sum() == 2
     with pytest.raises(Ec3rError, match=cause):
         prepared(replace(sound, **changes), 5)
+
+
+def test_a_window_keeps_its_own_rows_and_their_variables():
+    ends, uses = [[0, 1], [1, 2], [2, 3], [3, 4]], [[0], [1], [2], [3]]
+    whole = prepared(Factor(beacon, ends, np.arange(4.0), variables=[5, 6, 7, 8], uses=uses), 6)
+    (part,) = restricted((whole,), range(2, 6))
+    used = part.weight > 0
+    assert part.keyframes[used].tolist() == [[0, 1], [1, 2]] and part.data[used].tolist() == [2, 3]
+    assert part.variables[part.uses[used]].tolist() == [[7], [8]]
+    assert not restricted((whole,), range(4, 6))
 
 
 def test_factors_need_the_refinement(captures):

@@ -9,7 +9,8 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Capture, Imu, Sensors
 
 GAP_PERIODS = 10
-"""A log has a gap where it is silent for this many of its usual periods."""
+MIN_GAP = 0.05
+"""A log has a gap where it is silent for this many of its usual periods, and this many seconds."""
 DEPTH_RANGE = (0.03, 150.0)
 """Of the median of a depth map, in metres, for any sensor."""
 
@@ -133,7 +134,7 @@ def _clocks(sensors: Sensors) -> dict[str, np.ndarray]:
 
 def _gaps(log: np.ndarray) -> np.ndarray:
     steps = np.diff(log)
-    return np.flatnonzero(steps > GAP_PERIODS * np.median(steps))
+    return np.flatnonzero(steps > max(GAP_PERIODS * np.median(steps), MIN_GAP))
 
 
 def _check_log(name: str, times: np.ndarray, columns: list[np.ndarray], shape: tuple) -> None:

@@ -184,7 +184,7 @@ class Fusion:
         for row in range(len(keyframes) - 1 if self.history.rig else 0):
             frames = [keyframes[row].frame, keyframes[row + 1].frame]
             a, b = (self.history.rig[frame] for frame in frames)
-            if a.stretch == b.stretch and self.history.reference[frames[1] - 1] >= 0:
+            if a.stretch == b.stretch:
                 earlier, later = [a.world_from_first, b.world_from_first] @ self.first_from_lead[
                     frames
                 ]

@@ -1,4 +1,4 @@
-"""Section III of Yang, Dong and Kaess: pose priors of unknown scale, fused with odometry."""
+"""Section III of the SfM and SLAM fusion paper: priors of unknown scale, fused with odometry."""
 
 from typing import NamedTuple
 
