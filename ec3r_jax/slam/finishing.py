@@ -54,7 +54,7 @@ def finish(
         members, keyframes = list(segment.keyframes), list(segment.keyframes.values())
         links, moving = links_among(mapper.links, members), velocity[[k.frame for k in keyframes]]
         with mapper.stopwatch("refinement"):
-            whole = bool(factors or mapper.submaps.log)  # These need a single problem.
+            whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
             adjust = refine if whole else refine_in_windows
             refined = adjust(mapper.params, keyframes, links, moving, lens, prior, factors)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))

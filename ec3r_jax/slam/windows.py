@@ -7,7 +7,6 @@ that they share and the loops between them, and a pose graph of windows places t
 from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,10 +16,11 @@ from scipy.spatial.transform import Rotation
 from ec3r_jax.compilation import jit
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import graph as graphs
-from ec3r_jax.slam.keyframes import Keyframe, Link, links_among
+from ec3r_jax.slam.keyframes import Keyframe, Link, links_among, scaling, split_scale
 from ec3r_jax.slam.refinement import Refined, refine
 from ec3r_jax.slam.registration import Frames, register_keyframe
 from ec3r_jax.slam.verification import verify
+from ec3r_jax.solvers.factors import Factor, restricted
 from ec3r_jax.solvers.tiling import Lens
 
 WINDOW = 512
@@ -38,11 +38,14 @@ def refine_in_windows(
     velocity: Float[np.ndarray, "n 3 2"],
     start: Lens,
     prior: Lens,
-    *rest: Any,
+    factors: tuple[Factor, ...] = (),
 ) -> Refined | None:
-    """As `refine`. Of several windows, the result's scenes are the last one's."""
+    """As `refine`. Of several windows, the result's scenes are the last one's.
+
+    A factor's row counts only in the windows that hold all its keyframes.
+    """
     if len(keyframes) <= WINDOW:
-        return refine(params, keyframes, links, velocity, start, prior, *rest)
+        return refine(params, keyframes, links, velocity, start, prior, factors)
     count = -(-(len(keyframes) - OVERLAP) // (WINDOW - OVERLAP))
     starts = np.linspace(0, len(keyframes) - OVERLAP, count + 1).astype(int).tolist()
     windows: list[dict[int, Keyframe]] = []
@@ -50,13 +53,21 @@ def refine_in_windows(
     for first, following in pairwise(starts):
         span = range(first, following + OVERLAP)
         own = [keyframes[i] for i in span]
-        found = refine(params, own, links_among(links, span), velocity[span], start, prior, *rest)
+        ties, terms = links_among(links, span), restricted(factors, span)
+        found = refine(params, own, ties, velocity[span], start, prior, terms)
         if found:  # What it learned of the lens is the next one's prior.
             last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
             start = prior = found.scene.lens
             names += len(found.scene.landmarks.group)
         windows.append(dict(zip(span, own, strict=True)))
-    world_from_window = _placed(params, windows, links)
+    settled = {factor.sets for factor in factors}
+    world_from_window = np.tile(np.eye(4), (count, 1, 1))
+    if "frame" not in settled:
+        world_from_window = _placed(params, windows, links)[:count]
+    if "scale" in settled:  # Every window has measured the unit, and not only the first.
+        world_from_window = (
+            scaling(1 / split_scale(world_from_window)[1].mean()) @ world_from_window
+        )
     blended = [_blended(index, windows, world_from_window) for index in range(len(keyframes))]
     return last._replace(keyframes=blended) if last else None
 
