@@ -19,7 +19,7 @@ def two_pairs() -> Float[np.ndarray, "4 4 4"]:
     """`first_from_camera` of a pair that looks ahead and a pair that looks back. Each toes in."""
     poses = np.tile(np.eye(4), (4, 1, 1))
     poses[:, :3, :3] = Rotation.from_euler("y", [[0], [-3], [180], [177]], degrees=True).as_matrix()
-    poses[:, :3, 3] = [[0, 0, 0], [BASELINE, 0, 0], [BASELINE, 0, -0.2], [0, 0, -0.2]]
+    poses[:, :3, 3] = np.array([[0, 0, 0], [BASELINE, 0, 0], [BASELINE, 0, -0.2], [0, 0, -0.2]])
     return poses
 
 

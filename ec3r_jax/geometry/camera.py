@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ec3r_jax.arrays import AnyArray
+
+if TYPE_CHECKING:  # Naming it imports JAX, which reading a run folder can spare.
+    from jaxtyping import Array
 
 MIN_DEPTH = 1e-6
 # Beyond this squared radius the polynomial may fold back, so its factor is held constant.

@@ -74,8 +74,8 @@ def refine_in_windows(
 
 def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link]) -> np.ndarray:
     def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
-        sides = (Frames(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
-        return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, *sides)[:2])
+        a, b = (Frames(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
+        return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, a, b)[:2])
 
     graph = graphs.open_segment(graphs.empty_graph())
     for number, window in list(enumerate(windows))[1:]:
