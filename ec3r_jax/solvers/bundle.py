@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.compilation import jit
-from ec3r_jax.solvers import factors, implicit, schur
+from ec3r_jax.solvers import factors, implicit, schur, subspace
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, damped_solve, minimise
 from ec3r_jax.solvers.reprojection import (
@@ -22,6 +22,8 @@ from ec3r_jax.solvers.reprojection import (
     retract,
     tile_of,
 )
+
+MARGINAL_DAMPING = 1e-6
 
 
 class Adjustment(NamedTuple):
@@ -45,20 +47,40 @@ class _Linearised(NamedTuple):
 @jit
 def bundle_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjustment:
     """Minimises the Cauchy cost of the reprojection errors, and the priors."""
+    return _minimised(_advance, problem, start, effort)
+
+
+@jit
+def subspace_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjustment:
+    """The same by subspace Gauss-Newton steps. They give no `lens_variance`, which stays at 1."""
+    return _minimised(_subspace_advance, problem, start, effort)
+
+
+@jit
+def lens_variance(problem: Problem, estimate: Estimate) -> Float[Array, "6"]:
+    return _advance(problem, estimate, jnp.float32(MARGINAL_DAMPING)).lens_variance
+
+
+def _minimised(
+    advance: Callable[[Problem, Estimate, Array], _Linearised],
+    problem: Problem,
+    start: Estimate,
+    effort: Effort,
+) -> Adjustment:
     start = _held(problem, start)
     first = _Linearised(
         start, *map(jnp.ones_like, (start.lens, start.inverse_range, start.lens[0]))
     )
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
-        lambda x, damping: _advance(problem, x.estimate, damping),
+        lambda x, damping: advance(problem, x.estimate, damping),
         first,
         effort,
         gain=lambda x: x.gain,
     )
-    estimate, lens_variance, sigma, _ = solution.value
+    estimate, variance, sigma, _ = solution.value
     errors = _squared_errors(problem, estimate)
-    return Adjustment(estimate, solution.cost, lens_variance, sigma, errors)
+    return Adjustment(estimate, solution.cost, variance, sigma, errors)
 
 
 def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> Estimate:
@@ -115,3 +137,10 @@ def _advance(problem: Problem, estimate: Estimate, damping: Array) -> _Linearise
     moved = retract(estimate, schur.back_substitute(problem, points, solved[:, 0]))
     gain = -jnp.sum(gradient * solved[:, 0])
     return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2], gain)
+
+
+def _subspace_advance(problem: Problem, estimate: Estimate, damping: Array) -> _Linearised:
+    step, gradient, points = subspace.camera_step(problem, estimate, damping)
+    moved = retract(estimate, schur.back_substitute(problem, points, step))
+    gain = -jnp.sum(gradient * step)
+    return _Linearised(moved, jnp.ones_like(moved.lens), points.root[:, 2, 2], gain)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from ec3r_jax.solvers import factors
 from ec3r_jax.solvers.levenberg_marquardt import damped_solve
@@ -33,6 +33,16 @@ class Eliminated(NamedTuple):
     poses: Float[Array, "6*c 3*p"]
     shared: Float[Array, "7 3*p"]
 
+    @staticmethod
+    def empty(problem: Problem, dtype: DTypeLike) -> "Eliminated":
+        """Room for every tile's."""
+        tiles, width, points = problem.tiles.weight.shape
+        shapes = (3, 3, points), (6 * width, 3 * points), (LENS + 1, 3 * points)
+        return Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
+
+    def put(self, index: Array, tile: "Eliminated") -> "Eliminated":
+        return Eliminated(*(a.at[index].set(b) for a, b in zip(self, tile, strict=True)))
+
 
 class Reduced(NamedTuple):
     """The Gauss-Newton system of the factors' variables, the poses and the lens."""
@@ -45,12 +55,12 @@ class Reduced(NamedTuple):
 
 def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
     """Eliminates the points. The last row and column of the sum carry the gradient."""
-    (tiles, width, points), cameras = problem.tiles.weight.shape, len(problem.fixed)
+    width, cameras = problem.tiles.camera.shape[1], len(problem.fixed)
 
     def add(index: Array, carry: tuple[Array, Eliminated]) -> tuple[Array, Eliminated]:
         system, kept = carry
         tile, x = tile_of(problem, estimate, index)
-        blocks, eliminated = _eliminate(tile, x, problem.kernel_scale, damping)
+        blocks, eliminated = eliminate(tile, x, problem.kernel_scale, damping)
         diagonal = jnp.eye(width, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :6, None, :6]
         _, poses, shared = eliminated
         own = diagonal.reshape(6 * width, -1) - _times(poses, poses.T)
@@ -58,24 +68,27 @@ def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
         corner = blocks[:, 6:, 6:].sum(0) - _times(shared, shared.T)
         local = jnp.block([[own, side], [side.T, corner]])
         at = _columns(tile.camera, cameras)
-        kept = Eliminated(*(a.at[index].set(b) for a, b in zip(kept, eliminated, strict=True)))
-        return system.at[at[:, None], at[None]].add(local), kept
+        return system.at[at[:, None], at[None]].add(local), kept.put(index, eliminated)
 
     size, dtype = 6 * cameras + LENS + 1, estimate.lens.dtype
-    shapes = (3, 3, points), (6 * width, 3 * points), (LENS + 1, 3 * points)
-    kept = Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
-    start = jnp.zeros((size, size), dtype), kept
+    start = jnp.zeros((size, size), dtype), Eliminated.empty(problem, dtype)
     system, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
-    free = jnp.concatenate([jnp.repeat(~problem.fixed, 6), ~problem.lens_fixed])
-    prior = jnp.concatenate([jnp.full(6 * cameras, 1e-3, dtype), problem.lens_precision])
+    free, prior, pull = priors(problem, estimate)
     hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)
-    pull = problem.lens_precision * (estimate.lens - problem.lens_mean)
     gradient = free * system[:-1, -1].at[-LENS:].add(pull)
     if problem.factors:
         extra = problem.factors, estimate.variables, chart(estimate)
         hessian, gradient = factors.extended(hessian, gradient, free, *extra)
         free = jnp.pad(free, (len(gradient) - len(free), 0), constant_values=True)
     return Reduced(hessian, gradient, free, kept)
+
+
+def priors(problem: Problem, estimate: Estimate) -> tuple[Array, Array, Float[Array, "6"]]:
+    """Of the poses and the lens: which are free, their priors' precision, and the lens's pull."""
+    free = jnp.concatenate([jnp.repeat(~problem.fixed, 6), ~problem.lens_fixed])
+    poses = jnp.full(6 * len(problem.fixed), 1e-3, estimate.lens.dtype)
+    pull = problem.lens_precision * (estimate.lens - problem.lens_mean)
+    return free, jnp.concatenate([poses, problem.lens_precision]), pull
 
 
 def back_substitute(
@@ -130,7 +143,7 @@ def _inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
     return jnp.stack(rows).reshape(3, 3, -1)
 
 
-def _eliminate(
+def eliminate(
     tile: Tiles, x: Estimate, kernel_scale: Array, damping: Array
 ) -> tuple[Float[Array, "c 13 13"], Eliminated]:
     """One tile's Gram matrix for each camera, and what its points take away from them."""

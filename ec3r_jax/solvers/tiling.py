@@ -1,7 +1,7 @@
 """Bundle adjustment of observation lists: packs them into tiles on the host, and unpacks."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ TILE_POINTS = 256
 MIN_TILES = 16
 OVERCONFIDENCE = 5.0
 """Errors are correlated, so the lens is this many times less certain than its posterior says."""
+
+Solver = Literal["schur", "subspace"]
 
 
 class Observations(NamedTuple):
@@ -152,12 +154,17 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
 
 
 def adjust(
-    scene: Scene, observations: Observations, lens_prior: Lens, kernel_scale: float, effort: Effort
+    scene: Scene,
+    observations: Observations,
+    lens_prior: Lens,
+    kernel_scale: float,
+    effort: Effort,
+    solver: Solver = "schur",
 ) -> Adjusted:
     """Refines cameras, lens and landmarks."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     problem, start, tile, column, row = pack(scene, observations, lens_prior, kernel_scale)
-    found = jax.device_get(bundle.bundle_adjust(problem, start, effort))
+    found = jax.device_get(_solved(problem, start, effort, solver))
     slot = tile[observations.landmark], row, column[observations.landmark]
     error = np.where(row >= 0, np.sqrt(found.squared_error[slot]), np.inf)
     landmarks = landmarks._replace(
@@ -170,6 +177,15 @@ def adjust(
     factors = tuple(replace(factor, variables=variables) for factor, variables in solved)
     scene = Scene(found.estimate.camera_from_world[:frames], lens, landmarks, factors)
     return Adjusted(scene, float(found.cost), error)
+
+
+def _solved(problem: Problem, start: Estimate, effort: Effort, solver: Solver) -> bundle.Adjustment:
+    if solver == "schur":
+        return bundle.bundle_adjust(problem, start, effort)
+    found = bundle.subspace_adjust(problem, start, effort)
+    if problem.lens_fixed.all():
+        return found
+    return found._replace(lens_variance=bundle.lens_variance(problem, found.estimate))
 
 
 def _arrange(
