@@ -46,7 +46,7 @@ def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: E
         found.direction[tile, :, column] + rho[..., None] * problem.tiles.origin[tile, :, column]
     )
     z = jax.vmap(rigid.transform)(poses, point, rho)[..., 2]
-    measured = (record.points.confidence > 1) & (rho > 0) & (z > 0)
+    measured = (tile >= 0) & (record.points.confidence > 1) & (rho > 0) & (z > 0)
     depth = jnp.where(measured, z / jnp.where(measured, rho, 1), record.points.depth)
     camera = camera_of(found.lens)
     cameras = jax.tree.map(lambda x: jnp.repeat(x[None], len(tile), 0), camera)

@@ -81,7 +81,7 @@ class AdjustmentRecord(NamedTuple):
     estimate: Estimate
     tile: Int[AnyArray, "m k"]
     column: Int[AnyArray, "m k"]
-    """Where each keypoint's landmark is."""
+    """Where each keypoint's landmark is. The tile is -1 if it has none."""
 
 
 class FrameRecord(NamedTuple):
@@ -222,4 +222,5 @@ def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord
     start = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
     estimate = bundle.bundle_adjust(problem, start, SETTLE).estimate
     landmark = _padded([keyframe.landmark for keyframe in refined.keyframes], room)
-    return AdjustmentRecord(problem, estimate, tile[landmark], column[landmark])
+    tile = np.where(landmark >= 0, tile[landmark], -1)
+    return AdjustmentRecord(problem, estimate, tile, column[landmark])

@@ -1,10 +1,10 @@
 """From keyframes' tracks to the landmarks and observations of a bundle adjustment."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.solvers.tiling import Landmarks, Observations
+from ec3r_jax.solvers.tiling import Landmarks, Observations, Scene
 
 
 def observe(
@@ -30,6 +30,21 @@ def first_rows(observations: Observations) -> Int[np.ndarray, " l"]:
     return np.unique(observations.landmark, return_index=True)[1]
 
 
+def longest(observations: Observations, limit: int) -> Bool[np.ndarray, " o"]:
+    """The rows of each anchor's `limit` longest tracks."""
+    anchor = observations.frame[first_rows(observations)]
+    order = np.lexsort([-np.bincount(observations.landmark), anchor])
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order)) - np.searchsorted(anchor[order], anchor[order])
+    return rank[observations.landmark] < limit
+
+
+def subset(observations: Observations, rows: Bool[np.ndarray, " o"]) -> Observations:
+    """With the landmarks that remain numbered from 0."""
+    kept = observations.take(rows)
+    return kept._replace(landmark=np.unique(kept.landmark, return_inverse=True)[1])
+
+
 def triangulate_tracks(
     world_from_camera: Float[np.ndarray, "n 4 4"],
     camera: Camera,
@@ -37,6 +52,17 @@ def triangulate_tracks(
     usual_depth: Float[np.ndarray, " n"],
 ) -> Landmarks:
     """Landmarks along their anchors' rays. One that shows no parallax gets the usual depth."""
+    found = _measure_tracks(world_from_camera, camera, observations, usual_depth)
+    return found._replace(sigma=np.maximum(1 / usual_depth[found.group], found.inverse_range))
+
+
+def _measure_tracks(
+    world_from_camera: Float[np.ndarray, "n 4 4"],
+    camera: Camera,
+    observations: Observations,
+    usual_depth: Float[np.ndarray, " n"],
+) -> Landmarks:
+    """The same, with the sigma that exact cameras leave in place of a wide one."""
     landmark, poses = observations.landmark, world_from_camera[observations.frame]
     rays = np.einsum("oij,oj->oi", poses[:, :3, :3], camera.rays(observations.pixels))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
@@ -49,7 +75,7 @@ def triangulate_tracks(
     precision = np.bincount(landmark, np.sum(slope**2, 1), len(first)) + 4 / usual**2
     pull = 4 / usual - np.bincount(landmark, np.sum(slope * offset, 1), len(first))
     inverse_range = np.clip(pull / precision, 0.02 * usual, 10 * usual)
-    return Landmarks(origin, direction, inverse_range, np.maximum(usual, inverse_range), anchor)
+    return Landmarks(origin, direction, inverse_range, precision**-0.5, anchor)
 
 
 def depths(
@@ -60,6 +86,20 @@ def depths(
     z = seen.seen_from(camera_from_world[observations.frame])[:, 2]
     rho = np.maximum(seen.inverse_range, 1e-2 * seen.sigma)
     return np.where(z > 0, z / rho, 0), np.where(z > 0, rho / seen.sigma * np.minimum(z, 1), 0)
+
+
+def spare_depths(
+    scene: Scene, seen: Observations, limit: float
+) -> tuple[Float[np.ndarray, " o"], Float[np.ndarray, " o"]]:
+    """As `depths`, for tracks that had no say in the scene and miss by at most `limit` pixels."""
+    poses, camera = scene.camera_from_world, scene.lens.camera()
+    seen = seen._replace(pixels=seen.pixels - scene.lens.mean[5] * seen.sweep)
+    usual = np.full(len(poses), 1 / np.median(np.abs(scene.landmarks.inverse_range)))
+    found = _measure_tracks(np.linalg.inv(poses), camera, seen, usual)
+    projected = camera.project(found.take(seen.landmark).seen_from(poses[seen.frame]))
+    wrong = np.linalg.norm(projected - seen.pixels, axis=1) > limit
+    depth, trust = depths(found, seen, poses)
+    return depth, trust * (np.bincount(seen.landmark, wrong) == 0)[seen.landmark]
 
 
 def usual_depths(

@@ -1,7 +1,7 @@
 """Global bundle adjustment of one segment's keyframes, with one camera for them all."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,18 +10,36 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import shutter
 from ec3r_jax.slam.keyframes import Keyframe, Link, stacked
-from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_depths
+from ec3r_jax.slam.landmarks import (
+    depths,
+    longest,
+    observe,
+    spare_depths,
+    subset,
+    triangulate_tracks,
+    usual_depths,
+)
 from ec3r_jax.slam.reobservation import reobserve
 from ec3r_jax.slam.tracking import KNOWN
 from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.placement import place
-from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Landmarks, Lens, Observations, Scene, adjust
+from ec3r_jax.solvers.tiling import (
+    OVERCONFIDENCE,
+    Landmarks,
+    Lens,
+    Observations,
+    Scene,
+    Solver,
+    adjust,
+)
 
 PIECE = 10
 OVERLAP = 4
 """A long track is cut into pieces of PIECE + OVERLAP keyframes, so that each fits in a tile."""
 LINK_REACH = 3
+MAX_ANCHORED = 1024
+"""Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
 
 
 def lens_prior(camera: Camera, size: tuple[int, ...], known: bool) -> Lens:
@@ -52,6 +70,7 @@ def refine(
     start: Lens,
     prior: Lens,
     factors: tuple[Factor, ...] = (),
+    solver: Solver = "schur",
 ) -> Refined | None:
     """Adjusts tracks and loop matches, measures all landmarks afresh, and adjusts again.
 
@@ -63,32 +82,43 @@ def refine(
     usual = usual_depths(points.depth, points.confidence)
     slots, height = points.track.shape[1], keyframes[0].image.shape[0]
 
-    def triangulated(name: np.ndarray, cell: np.ndarray) -> tuple[Landmarks, Observations, Any]:
+    def observed(name: np.ndarray, cell: np.ndarray) -> tuple[Observations, np.ndarray]:
         seen, rows = observe(name, cell // slots, points.pixels.reshape(-1, 2)[cell])
-        return triangulate_tracks(poses, start.camera(), seen, usual), seen, cell[rows]
+        return seen, cell[rows]
+
+    def triangulated(seen: Observations) -> tuple[Landmarks, Observations]:
+        return triangulate_tracks(poses, start.camera(), seen, usual), seen
 
     def swept(observations: Observations) -> Observations:
         sweep = shutter.sweep(velocity[observations.frame], observations.pixels, height)
         return observations._replace(sweep=sweep)
 
-    own, tracked, cell = triangulated(*_track_pieces(points.track))
-    if not len(cell):
+    every, cells = observed(*_track_pieces(points.track))
+    if not len(cells):
         return None
-    matches = [triangulated(*_link_tracks(points.track, link))[:2] for link in links]
+    chosen = longest(every, MAX_ANCHORED)
+    (own, tracked), cell = triangulated(subset(every, chosen)), cells[chosen]
+    matches = [triangulated(observed(*_link_tracks(points.track, link))[0]) for link in links]
     landmarks, seen = _joined(own, tracked, matches)
     scene = place(Scene(np.linalg.inv(poses), start, landmarks, factors))
     sigma = scene.landmarks.sigma[: len(own.group)]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3, 5e-4)).scene
+    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3, 5e-4), solver).scene
 
     scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
     scene = place(_reanchored(scene, sigma))
     seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
-    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, Effort(20, 1e-4, 1e-4))
+    effort = Effort(20, 1e-4, 1e-4)
+    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, effort, solver)
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]
     depth, confidence = np.zeros((2, *points.track.shape), np.float32)
+    if not chosen.all():
+        rest, spare = swept(subset(every, ~chosen)), cells[~chosen]
+        depth.flat[spare], confidence.flat[spare] = spare_depths(
+            final, rest, params.inlier_pixels / 2
+        )
     depth.flat[cell], trust = depths(final.landmarks, tracked, final.camera_from_world)
     landmark = np.full(points.track.shape, -1)
     confidence.flat[cell], landmark.flat[cell] = trust * sound, tracked.landmark

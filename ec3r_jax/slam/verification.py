@@ -16,6 +16,8 @@ from ec3r_jax.slam.keyframes import Keyframe, Link, Store, scaling
 from ec3r_jax.slam.landmarks import usual_depths
 from ec3r_jax.slam.tracking import KNOWN, SparseMap, locate
 
+MAX_SOUGHT = 1024
+
 _mutual_nearest: Callable[..., Any] = jit(mutual_nearest)
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
@@ -57,11 +59,16 @@ def verify(
 def match(
     descriptors: Bulk, points: SparseMap, other_descriptors: Bulk, other_points: SparseMap
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each point its nearest among the others, and whether the two are a plausible match."""
+    """For each point its nearest among the others, and whether the two are a plausible match.
+
+    Only the `MAX_SOUGHT` most confident are sought, so the cost is linear in the slots.
+    """
     ours, theirs = (np.asarray(d, np.float32) for d in (descriptors, other_descriptors))
-    found = _mutual_nearest(ours, points.track >= 0, theirs, other_points.track >= 0)
-    nearest, _, matched = jax.device_get(found)
-    matched = matched.copy()
+    merit = np.where(points.track >= 0, points.confidence, -1)
+    sought = np.sort(np.argsort(-merit, kind="stable")[:MAX_SOUGHT])
+    found = _mutual_nearest(ours[sought], merit[sought] >= 0, theirs, other_points.track >= 0)
+    nearest, matched = np.zeros(len(ours), np.int32), np.zeros(len(ours), bool)
+    nearest[sought], _, matched[sought] = jax.device_get(found)
     matched[matched] = coherent(points.pixels[matched], other_points.pixels[nearest[matched]])
     return nearest, matched
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jaxlie
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.geometry.camera import Camera
@@ -31,6 +32,17 @@ class Submap(NamedTuple):
     confidence: Float[AnyArray, "f h w"] | None = None
     focal_sigma: float = 0.05
     """Standard deviation of the focal length's logarithm."""
+
+    def poses(self) -> Float[np.ndarray, "f 4 4"]:
+        """`submap_from_camera` on the host, with NaN for rotations if any pose is not one."""
+        wxyz_xyz = np.asarray(self.submap_from_camera.wxyz_xyz)
+        poses = np.tile(np.eye(4, dtype=np.float32), (len(wxyz_xyz), 1, 1))
+        valid = np.isfinite(wxyz_xyz).all() and np.linalg.norm(wxyz_xyz[:, :4], axis=1).all()
+        poses[:, :3, :3] = (
+            Rotation.from_quat(wxyz_xyz[:, [1, 2, 3, 0]]).as_matrix() if valid else np.nan
+        )
+        poses[:, :3, 3] = wxyz_xyz[:, 4:]
+        return poses
 
 
 class Hints(NamedTuple):

@@ -4,19 +4,29 @@ It returns keypoint depths only. Multi-view stereo supplies the dense ones once 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jaxlie
 import numpy as np
+from jaxtyping import Bool, Int
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.two_view import two_view_motions
 from ec3r_jax.slam.keyframes import stacked
-from ec3r_jax.slam.landmarks import depths, observe, triangulate_tracks, usual_depths
+from ec3r_jax.slam.landmarks import (
+    depths,
+    observe,
+    spare_depths,
+    subset,
+    triangulate_tracks,
+    usual_depths,
+)
 from ec3r_jax.slam.reconstructors.base import Hints, Submap
 from ec3r_jax.slam.records import Capture
+from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.tiling import (
     MIN_TILES,
@@ -26,6 +36,7 @@ from ec3r_jax.solvers.tiling import (
     Lens,
     Observations,
     Scene,
+    Solver,
     adjust,
 )
 
@@ -36,54 +47,91 @@ WELL_KNOWN = 10.0
 _two_view_motions = jit(two_view_motions)
 
 
+class _Tracks(NamedTuple):
+    """The hints' observations, and their places in the flattened slots."""
+
+    observations: Observations
+    cells: Int[np.ndarray, " o"]
+    adjusted: Bool[np.ndarray, " o"]
+    """Of the longest tracks, as many as the smallest compiled problem holds."""
+
+
+@dataclass(frozen=True)
 class Geometric:
+    solver: Solver = "schur"
     quick = True
 
     def encode(self, capture: Capture) -> None:
         """Tracks are all that it needs."""
 
     def decode(self, embeddings: Sequence[Any], hints: Hints) -> Submap:
-        frames, slots = len(embeddings), hints.track.shape[1]
-        observations, rows = _observations(hints)
+        frames, tracks, prior = len(embeddings), _tracks(hints), _lens_prior(hints)
+        seen = subset(tracks.observations, tracks.adjusted)
         usual = usual_depths(hints.depth, hints.confidence)
-        spread = hints.focal_sigma / OVERCONFIDENCE
-        prior = Lens.around(hints.camera, np.array([spread, spread / 2, 0, 0, 0, 0]))
 
         def solve(poses: np.ndarray, iterations: int) -> Adjusted:
-            landmarks = triangulate_tracks(poses, hints.camera, observations, usual)
-            scene = Scene(np.linalg.inv(poses), prior, landmarks)
-            return adjust(scene, observations, prior, KERNEL_PIXELS, Effort(iterations, 3e-3))
+            landmarks = triangulate_tracks(poses, hints.camera, seen, usual)
+            return self._adjust(Scene(np.linalg.inv(poses), prior, landmarks), seen, iterations)
 
         if np.sum(hints.confidence[0] > WELL_KNOWN) >= 30:
             best = solve(hints.world_from_camera, 8)
         else:
             starts = [hints.world_from_camera, *_two_view_starts(hints, frames, usual[0])]
             best = min((solve(start, 15) for start in starts), key=lambda found: found.cost)
+        return _submap(frames, hints, tracks, best)
 
-        depth, confidence = np.zeros((2, hints.track.size), np.float32)
-        scene = best.scene
-        depth[rows], trust = depths(scene.landmarks, observations, scene.camera_from_world)
-        confidence[rows] = trust * (best.error < OUTLIER_PIXELS)
-        poses = np.linalg.inv(scene.camera_from_world[:frames])
-        wxyz = Rotation.from_matrix(poses[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]]
-        learned = max(float(scene.lens.sigma[0]) ** -2 - spread**-2, 1e-6) if spread else np.inf
-        return Submap(
-            jaxlie.SE3(jax.device_put(np.hstack([wxyz, poses[:, :3, 3]]).astype(np.float32))),
-            stacked([scene.lens.camera()] * frames),
-            depth.reshape(-1, slots)[:frames],
-            confidence.reshape(-1, slots)[:frames],
-            focal_sigma=OVERCONFIDENCE * learned**-0.5,
+    def readjust(self, frames: int, hints: Hints, factors: tuple[Factor, ...]) -> Submap:
+        """With prepared factors, and in the unit of the hints, whose known depths hold it."""
+        tracks, poses = _tracks(hints), hints.world_from_camera
+        seen = subset(tracks.observations, tracks.adjusted)
+        usual = usual_depths(hints.depth, hints.confidence)
+        landmarks = triangulate_tracks(poses, hints.camera, seen, usual)
+        known = hints.confidence.flat[tracks.cells[tracks.adjusted]] > WELL_KNOWN
+        held = np.bincount(seen.landmark, known, len(landmarks.sigma)) > 0
+        sigma = np.where(held, landmarks.inverse_range / WELL_KNOWN, landmarks.sigma)
+        scene = Scene(
+            np.linalg.inv(poses), _lens_prior(hints), landmarks._replace(sigma=sigma), factors
         )
+        return _submap(frames, hints, tracks, self._adjust(scene, seen, 8))
+
+    def _adjust(self, scene: Scene, seen: Observations, iterations: int) -> Adjusted:
+        return adjust(scene, seen, scene.lens, KERNEL_PIXELS, Effort(iterations, 3e-3), self.solver)
 
 
-def _observations(hints: Hints) -> tuple[Observations, np.ndarray]:
-    """Of the longest tracks, as many as the smallest compiled problem holds."""
-    numbers, index, lengths = np.unique(hints.track, return_inverse=True, return_counts=True)
-    kept = np.zeros(len(numbers), bool)
+def _lens_prior(hints: Hints) -> Lens:
+    spread = hints.focal_sigma / OVERCONFIDENCE
+    return Lens.around(hints.camera, np.array([spread, spread / 2, 0, 0, 0, 0]))
+
+
+def _tracks(hints: Hints) -> _Tracks:
+    frame = np.arange(hints.track.size) // hints.track.shape[1]
+    observations, cells = observe(hints.track.ravel(), frame, hints.pixels.reshape(-1, 2))
+    lengths = np.bincount(observations.landmark)
+    kept = np.zeros(len(lengths), bool)
     kept[np.argsort(-lengths, kind="stable")[: MIN_TILES * TILE_POINTS]] = True
-    names = np.where(kept[index], hints.track, -1).ravel()
-    frame = np.arange(names.size) // hints.track.shape[1]
-    return observe(names, frame, hints.pixels.reshape(-1, 2))
+    return _Tracks(observations, cells, kept[observations.landmark])
+
+
+def _submap(frames: int, hints: Hints, tracks: _Tracks, found: Adjusted) -> Submap:
+    (observations, cells, adjusted), scene = tracks, found.scene
+    depth, confidence = np.zeros((2, *hints.track.shape), np.float32)
+    seen = subset(observations, adjusted)
+    depth.flat[cells[adjusted]], trust = depths(scene.landmarks, seen, scene.camera_from_world)
+    confidence.flat[cells[adjusted]] = trust * (found.error < OUTLIER_PIXELS)
+    if not adjusted.all():
+        spare, rest = cells[~adjusted], subset(observations, ~adjusted)
+        depth.flat[spare], confidence.flat[spare] = spare_depths(scene, rest, OUTLIER_PIXELS)
+    poses = np.linalg.inv(scene.camera_from_world[:frames])
+    wxyz = Rotation.from_matrix(poses[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]]
+    spread = hints.focal_sigma / OVERCONFIDENCE
+    learned = max(float(scene.lens.sigma[0]) ** -2 - spread**-2, 1e-6) if spread else np.inf
+    return Submap(
+        jaxlie.SE3(jax.device_put(np.hstack([wxyz, poses[:, :3, 3]]).astype(np.float32))),
+        stacked([scene.lens.camera()] * frames),
+        depth[:frames],
+        confidence[:frames],
+        focal_sigma=OVERCONFIDENCE * learned**-0.5,
+    )
 
 
 def _two_view_starts(hints: Hints, frames: int, depth: float) -> list[np.ndarray]:
