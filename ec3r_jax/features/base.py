@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import cv2
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 from scipy.spatial import KDTree
@@ -37,9 +38,14 @@ class Features(Protocol):
         """Unit descriptors of a keyframe's points, for loops."""
 
 
-def empty_frame() -> Frame:
-    pixels, score = np.zeros((SLOTS, 2), np.float32), np.ones(SLOTS, np.float32)
-    return Frame(pixels, np.full(SLOTS, -1, np.int32), score)
+def empty_frame(slots: int = SLOTS) -> Frame:
+    pixels, score = np.zeros((slots, 2), np.float32), np.ones(slots, np.float32)
+    return Frame(pixels, np.full(slots, -1, np.int32), score)
+
+
+def equalised(image: Image) -> np.ndarray:
+    """Local equalisation hides changes of exposure and brings out detail in the dark."""
+    return cv2.createCLAHE(2.0, (6, 6)).apply(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
 
 
 def fill_slots(
