@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.map_file import as_jpeg
 from ec3r_jax.io.run_folder import Files
-from ec3r_jax.slam.dense.fusion import _lift, _reciprocal, _resample
+from ec3r_jax.slam.dense.fusion import lift, reciprocal, resample
 from ec3r_jax.slam.dense.grid import Lens, grid_shape, make_lenses
 from ec3r_jax.slam.dense.neighbours import choose, find_overlaps
 from ec3r_jax.slam.records import View
@@ -24,7 +24,7 @@ _SURVEYED = 50
 def depth_files(segment: Segment) -> Files:
     """An image and two maps for each view, and views.json with their cameras."""
     views, reach = segment.views(), usual_depth(segment.dense_views())
-    lenses = _lenses(views)
+    lenses = view_lenses(views)
     lenders, records = _lenders(views, lenses, reach), []
     for number, view in enumerate(views):
         if number in lenders:
@@ -41,8 +41,8 @@ def depth_files(segment: Segment) -> Files:
 
 def resampled(view: View, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Depth and confidence, both 0 where unknown or masked, never blended across an edge."""
-    inverse, confidence = _resample(view, (shape[0], shape[1]))
-    return _reciprocal(inverse), confidence
+    inverse, confidence = resample(view, (shape[0], shape[1]))
+    return reciprocal(inverse), confidence
 
 
 def usual_depth(views: list[View]) -> float:
@@ -62,7 +62,7 @@ def _about(view: View) -> dict[str, object]:
     }
 
 
-def _lenses(views: list[View]) -> list[Lens]:
+def view_lenses(views: list[View]) -> list[Lens]:
     """Each on a grid of its own image's proportions."""
     runs = groupby(views, grid_shape)
     return [lens for shape, alike in runs for lens in make_lenses(list(alike), shape)]
@@ -72,7 +72,7 @@ def _lenders(views: list[View], lenses: list[Lens], reach: float) -> dict[int, l
     """For each view without a map, those with one that cover it from the most similar places."""
     has_map = np.array([view.depth is not None for view in views])
     probes = {
-        i: _lift(lens.rays, np.full(lens.rays.shape[1:], 1 / reach), len(lens.rays[0]) // 16 + 1)
+        i: lift(lens.rays, np.full(lens.rays.shape[1:], 1 / reach), len(lens.rays[0]) // 16 + 1)
         for i, lens in enumerate(lenses)
         if not has_map[i]
     }
@@ -85,9 +85,9 @@ def _lenders(views: list[View], lenses: list[Lens], reach: float) -> dict[int, l
 
 def _points(lender: View, lens: Lens, borrower: View) -> Float[np.ndarray, "n 4"]:
     """The lender's points in the borrower's frame, each with its confidence."""
-    inverse, confidence = _resample(lender, (lens.rays.shape[1], lens.rays.shape[2]))
+    inverse, confidence = resample(lender, (lens.rays.shape[1], lens.rays.shape[2]))
     pose = np.linalg.inv(borrower.world_from_camera) @ lender.world_from_camera
-    points = _lift(lens.rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
+    points = lift(lens.rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
     return np.column_stack([points, confidence[inverse > 0]])
 
 

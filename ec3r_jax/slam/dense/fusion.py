@@ -56,14 +56,14 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
         return everyone, Cloud(np.empty((0, 3), "f4"), np.empty((0, 3), "u1"), np.empty(0, "f4"))
     shape = grid_shape(views[0])
     lenses = make_lenses(views, shape)
-    maps = lru_cache(CACHED)(lambda i: _resample(views[i], shape))
+    maps = lru_cache(CACHED)(lambda i: resample(views[i], shape))
     samples, confidences = {}, []
     for i, lens in enumerate(lenses):
-        if len(points := _lift(lens.rays, maps(i)[0], step=4)):
+        if len(points := lift(lens.rays, maps(i)[0], step=4)):
             samples[i] = points[:: len(points) // MAX_SAMPLES + 1].copy()
         confidences.append(maps(i)[1, ::8, ::8].flatten())
     groups = {
-        i: gather_others(views, lenses, i, _witnesses(overlap), WITNESSES)
+        i: gather_others(views, lenses, i, witnesses(overlap), WITNESSES)
         for i, overlap in find_overlaps(views, lenses, samples)
     }
     needed = _needed_confidence(np.concatenate(confidences))
@@ -75,10 +75,10 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
             theirs = np.stack([maps(j) for j in slots])
             found = cross_check(maps(i), lenses[i].rays, theirs, others, needed)
             inverse, confidence = jax.device_get(found)
-        return replace(views[i], depth=keep(_reciprocal(inverse)), confidence=keep(confidence))
+        return replace(views[i], depth=keep(reciprocal(inverse)), confidence=keep(confidence))
 
     checked = in_threads(check, range(len(views)))
-    inverses = lru_cache(CACHED)(lambda i: _reciprocal(np.asarray(checked[i].depth)))
+    inverses = lru_cache(CACHED)(lambda i: reciprocal(np.asarray(checked[i].depth)))
 
     def own_points(i: int) -> tuple[Bulk, ...]:
         inverse = inverses(i)
@@ -87,7 +87,7 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
             theirs, later = np.stack([inverses(j) for j in slots]), np.array(slots, np.float32) - i
             inverse = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         pose = np.asarray(views[i].world_from_camera, np.float32)
-        points = _lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
+        points = lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
         colours, confidence = grid_image(views[i], shape), np.asarray(checked[i].confidence)
         return keep(points), keep(colours[inverse > 0]), keep(confidence[inverse > 0])
 
@@ -195,14 +195,14 @@ def _needed_confidence(confidence: np.ndarray) -> np.float32:
     return np.float32(np.clip(0.8 * usual, *MIN_CONFIDENCE))
 
 
-def _witnesses(overlap: Overlap) -> list[int]:
+def witnesses(overlap: Overlap) -> list[int]:
     """Views that see the same points, best from a little way off, where errors differ."""
     likeness = np.exp(-((overlap.parallax / 0.7) ** 2) - (overlap.zoom / 0.7) ** 2)
     independence = np.clip(overlap.parallax / 0.05, 0.2, 1)
     return choose(overlap.candidates, overlap.visible * likeness * independence, WITNESSES)
 
 
-def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
+def resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     """Inverse depth and confidence on the grid, never interpolated across an edge or a hole."""
     depth = np.asarray(view.depth, np.float32)
     confidence = np.asarray(DEFAULT_CONFIDENCE if view.confidence is None else view.confidence)
@@ -222,11 +222,11 @@ def _resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     )
 
 
-def _reciprocal(values: np.ndarray) -> np.ndarray:
+def reciprocal(values: np.ndarray) -> np.ndarray:
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
-def _lift(rays: np.ndarray, inverse: np.ndarray, step: int = 1) -> Float[np.ndarray, "n 3"]:
+def lift(rays: np.ndarray, inverse: np.ndarray, step: int = 1) -> Float[np.ndarray, "n 3"]:
     """The points of every `step`-th row and column that have a depth, in the camera's frame."""
     (x, y), inverse = rays[:, ::step, ::step], inverse[::step, ::step]
     known = inverse > 0
