@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 from typing import Literal
 
-Format = Literal["colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "surfels", "mesh"]
+Format = Literal[
+    "colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "surfels", "mesh", "edges"
+]
 
 
 def export(

@@ -8,6 +8,7 @@ from pathlib import Path
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.colmap import colmap_files
 from ec3r_jax.export.depth import depth_files
+from ec3r_jax.export.edges import edge_files
 from ec3r_jax.export.g2o import g2o_files
 from ec3r_jax.export.mesh import check_mesh, mesh_files
 from ec3r_jax.export.nerfstudio import nerfstudio_files
@@ -26,6 +27,7 @@ FORMATS: dict[str, Callable[[Segment], Files]] = {
     "g2o": g2o_files,
     "surfels": surfel_files,
     "mesh": mesh_files,
+    "edges": edge_files,
 }
 _LIST = ".exported"
 
