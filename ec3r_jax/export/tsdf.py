@@ -22,9 +22,11 @@ MAX_BLOCKED = 0.1
 """A piece is dropped if more than this share of the rays that measured it cross the mesh."""
 MAJOR_PIECE = 0.05
 """Unless it has this share of all measurements, as a wall that drift has doubled may."""
-MIN_SIGHTINGS = 4
+MIN_SUPPORT = 0.6
+"""Measured pixels for each vertex of a block. A few stray pixels far away span a large area."""
 SMOOTHING_STEPS = 4
 _BLOCK = 8
+_RAY_STEP = 3
 
 
 class Mesh(NamedTuple):
@@ -109,10 +111,13 @@ def _voxel_size(views: list[View], cloud: Cloud) -> tuple[float, int]:
     """And the number of blocks that the cloud then occupies."""
     voxel = VOXEL_PIXELS * usual_depth(views) / _frame(views[-1]).matrix[0, 0]
     while True:
-        blocks = np.floor(cloud.points / (_BLOCK * voxel)).astype(np.int64)
-        if (cells := len(np.unique(blocks @ (1 << 42, 1 << 21, 1)))) <= MAX_CELLS:
+        if (cells := len(np.unique(_blocks(cloud.points, voxel)))) <= MAX_CELLS:
             return float(voxel), cells
         voxel *= 1.2
+
+
+def _blocks(points: Float[np.ndarray, "n 3"], voxel: float) -> Int[np.ndarray, " n"]:
+    return np.floor(points / (_BLOCK * voxel)).astype(np.int64) @ (1 << 42, 1 << 21, 1)
 
 
 def _frame(view: View) -> _Frame:
@@ -154,26 +159,30 @@ def _ordered(mesh: Mesh) -> Mesh:
 
 
 def _visible(mesh: Mesh, views: list[View], voxel: float) -> Mesh:
-    """Without specks, and without pieces that were measured through a surface: reflections."""
+    """Without what was hardly measured, or was measured through a surface as a reflection is."""
     o3d, (vertices, faces) = import_open3d(), mesh
-    count, piece = csgraph.connected_components(_adjacency(mesh), directed=False)
+    piece = csgraph.connected_components(_adjacency(mesh), directed=False)[1]
     tree, scene = KDTree(vertices.points, balanced_tree=False), o3d.t.geometry.RaycastingScene()
     scene.add_triangles(o3d.core.Tensor(vertices.points), o3d.core.Tensor(faces.astype(np.uint32)))
-    seen, blocked = np.zeros((2, count))
+    seen, blocked = np.zeros((2, len(piece)))
     for frame in map(_frame, views):
-        points, centre = frame.points(3), frame.world_from_camera[:3, 3]
+        points, centre = frame.points(_RAY_STEP), frame.world_from_camera[:3, 3]
         distance, nearest = tree.query(points, distance_upper_bound=2 * voxel)
-        points, pieces = points[np.isfinite(distance)], piece[nearest[np.isfinite(distance)]]
+        points, nearest = points[np.isfinite(distance)], nearest[np.isfinite(distance)]
         if len(points):
             rays = np.hstack([np.broadcast_to(centre, points.shape), points - centre], dtype="f4")
             crosses = scene.test_occlusions(o3d.core.Tensor(rays), tfar=0.9).numpy()
-            seen += np.bincount(pieces, minlength=count)
-            blocked += np.bincount(pieces, crosses, count)
+            np.add.at(seen, nearest, 1)
+            np.add.at(blocked, nearest[crosses], 1)
+    block = np.unique(_blocks(vertices.points, voxel), return_inverse=True)[1]
+    support = _RAY_STEP**2 * np.bincount(block, seen - blocked) / np.bincount(block)
+    seen, blocked = np.bincount(piece, seen), np.bincount(piece, blocked)
     clear = (blocked <= MAX_BLOCKED * seen) | (seen > MAJOR_PIECE * seen.sum())
-    kept = (clear & (seen >= MIN_SIGHTINGS))[piece]
+    faces = faces[(clear[piece] & (support[block] >= MIN_SUPPORT))[faces].all(1)]
+    kept = np.bincount(faces.ravel(), minlength=len(piece)) > 0
     renumbered = np.cumsum(kept, dtype=np.int32) - 1
     kept_vertices = Cloud(vertices.points[kept], vertices.colours[kept])
-    return Mesh(kept_vertices, renumbered[faces[kept[faces[:, 0]]]])
+    return Mesh(kept_vertices, renumbered[faces])
 
 
 def _smoothed(mesh: Mesh) -> Mesh:

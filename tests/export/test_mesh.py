@@ -67,6 +67,14 @@ def test_a_reflection_behind_a_wall_is_dropped_at_any_scale(open3d):
     assert len(mesh.faces) > 5000 and distance_to_room(mesh.vertices.points / 1000).max() < 0.3
 
 
+def test_stray_pixels_far_away_make_no_surface(open3d):
+    view, cloud = room_result().views[0], room_result().clouds[0]
+    depth = view.depth.copy()
+    depth[10:40, 50:90] *= 4
+    points = tsdf.fuse_mesh([replace(view, depth=depth)], cloud).vertices.points
+    assert len(points) > 1000 and distance_to_room(points).max() < 0.3
+
+
 def test_voxels_grow_to_bound_the_memory(open3d, monkeypatch):
     views, cloud = list(room_result().views[:2]), room_result().clouds[0]
     fine = tsdf.fuse_mesh(views, cloud)
