@@ -71,3 +71,19 @@ def test_pose_refinement_leans_on_the_points_whose_depth_is_known():
     found = jax.jit(refine_pose)(np.eye(4), pairs, 1.5, Effort(40, 1e-3))
     np.testing.assert_allclose(found.value, pose, atol=1e-3)
     assert found.converged
+
+
+def test_subspace_steps_reach_the_minimum_and_the_uncertainty_of_schurs():
+    _, start, observations = problem(0.1, 0.4, readout=0.7)
+    schur, subspace = (
+        adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5), solver)
+        for solver in ("schur", "subspace")
+    )
+    assert abs(subspace.cost / schur.cost - 1) < 5e-3
+    np.testing.assert_allclose(
+        subspace.scene.camera_from_world[:, :3, :3],
+        schur.scene.camera_from_world[:, :3, :3],
+        atol=3e-4,
+    )
+    np.testing.assert_allclose(subspace.scene.lens.camera().focal, 500, rtol=0.005)
+    np.testing.assert_allclose(subspace.scene.lens.sigma, schur.scene.lens.sigma, rtol=0.1)
