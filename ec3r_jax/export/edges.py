@@ -35,7 +35,7 @@ def edge_map(views: list[View]) -> Cloud:
     """Of views that have depth maps, whatever made those."""
     edges = lru_cache(CACHED)(lambda i: edge_mask(np.asarray(views[i].image)))
     reach = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * MAX_MISS + 1,) * 2)
-    near_edge = lru_cache(CACHED)(lambda i: cv2.dilate(np.uint8(edges(i)), reach) > 0)
+    near_edge = lru_cache(CACHED)(lambda i: cv2.dilate(edges(i).view(np.uint8), reach) > 0)
     lifted = [_lifted(view, edges(i)) for i, view in enumerate(views)]
     samples = {
         i: rows[:: len(rows) // MAX_SAMPLES + 1, :3] for i, rows in enumerate(lifted) if len(rows)

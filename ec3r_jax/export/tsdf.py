@@ -176,8 +176,8 @@ def _visible(mesh: Mesh, views: list[View], voxel: float) -> Mesh:
             np.add.at(blocked, nearest[crosses], 1)
     block = np.unique(_blocks(vertices.points, voxel), return_inverse=True)[1]
     support = _RAY_STEP**2 * np.bincount(block, seen - blocked) / np.bincount(block)
-    seen, blocked = np.bincount(piece, seen), np.bincount(piece, blocked)
-    clear = (blocked <= MAX_BLOCKED * seen) | (seen > MAJOR_PIECE * seen.sum())
+    rays_of, crossing = np.bincount(piece, seen), np.bincount(piece, blocked)
+    clear = (crossing <= MAX_BLOCKED * rays_of) | (rays_of > MAJOR_PIECE * seen.sum())
     faces = faces[(clear[piece] & (support[block] >= MIN_SUPPORT))[faces].all(1)]
     kept = np.bincount(faces.ravel(), minlength=len(piece)) > 0
     renumbered = np.cumsum(kept, dtype=np.int32) - 1

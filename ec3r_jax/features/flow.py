@@ -90,5 +90,5 @@ def _parallax(source: np.ndarray, target: np.ndarray, at: np.ndarray) -> np.ndar
     search.setPatchStride(4)
     search.setGradientDescentIterations(6)
     flow = search.calc(source, target, np.empty(0))
-    x, y = np.float32(at.T[:, None])
+    x, y = at.T[:, None].astype(np.float32)
     return cv2.remap(flow, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)[0]

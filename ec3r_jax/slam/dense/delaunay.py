@@ -38,7 +38,8 @@ class Surface(NamedTuple):
         index = self.triangles.find_simplex(rays[:, :2])
         inverse, confidence = np.vecdot(self.planes[index], rays), self.confidence[index]
         known = (index >= 0) & (inverse > 0) & (confidence > 0)
-        return np.float32(known / np.where(known, inverse, 1)), np.float32(known * confidence)
+        depth = known / np.where(known, inverse, 1)
+        return depth.astype(np.float32), (known * confidence).astype(np.float32)
 
 
 def interpolate_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[View]:

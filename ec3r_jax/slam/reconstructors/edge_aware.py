@@ -51,9 +51,11 @@ class EdgeAware:
 
     def encode(self, capture: Capture) -> Embedding:
         image = capture.image
-        clear = np.ones(image.shape[:2], np.uint8)
+        clear: np.ndarray = np.ones(image.shape[:2], np.uint8)
         if capture.mask is not None:
-            clear = cv2.erode(np.uint8(capture.mask), np.ones((2 * MARGIN + 1,) * 2, np.uint8))
+            clear = cv2.erode(
+                capture.mask.astype(np.uint8), np.ones((2 * MARGIN + 1,) * 2, np.uint8)
+            )
         shapes = np.zeros((0, 3, 2), np.float32) if self.terms == "cycle" else l_shapes(image)
         shapes = shapes[_read(clear, shapes + 0.5).all(1)]
         pixels = edge_pixels(edge_mask(image) & (clear > 0))
