@@ -43,13 +43,13 @@ def chi_squared(world_from_node: Sim3, edges: Edges) -> Float[Array, " e"]:
 def optimise(
     world_from_node: Sim3,
     edges: Edges,
-    free: Bool[Array, "n 7"],
+    free: Bool[Array, "n d"],
     ordering: banded.Ordering,
     effort: Effort = USUAL,
     kernel: Kernel = squared,
     kernel_scale: Array | float = 1.0,
 ) -> Solution:
-    """Minimises equation 6 over the `free` coordinates. Holding every scale gives SE(3)."""
+    """Minimises equation 6 over the `free` coordinates. Six, without scale, give SE(3)."""
 
     def cost(nodes: Sim3) -> Array:
         return kernel(chi_squared(nodes, edges), kernel_scale)[0].sum()
@@ -64,11 +64,10 @@ def optimise(
         by_i = -times(by_j, (world_from_j.inverse() @ world_from_i).adjoint())
         residual = jnp.sum(edges.root_information * error[:, None], -1)
         root = jnp.sqrt(kernel(jnp.sum(residual**2, -1), kernel_scale)[1])[:, None]
-        jacobians = (
-            jnp.stack([by_i, by_j], 1) * root[..., None, None] * free[edges.ends][:, :, None]
-        )
+        jacobians = jnp.stack([by_i, by_j], 1)[..., : free.shape[1]] * root[..., None, None]
+        jacobians *= free[edges.ends][:, :, None]
         step = banded.solve(ordering, edges.ends, jacobians, root * residual, damping)
-        return (nodes @ Sim3.exp(step)).normalize()
+        return (nodes @ Sim3.exp(jnp.pad(step, ((0, 0), (0, 7 - free.shape[1]))))).normalize()
 
     return minimise(cost, advance, world_from_node, effort, damping=1e-6)
 

@@ -19,8 +19,8 @@ SIGMAS = np.array([0.02] * 3 + [0.004] * 3 + [0.01])
 
 def solve(nodes: Sim3, edges: Edges, scale: bool) -> float:
     """Half the final chi-squared. The ordering is part of the work."""
-    free = np.ones((len(nodes.wxyz_xyz_log_scale), 7), bool)
-    free[0], free[1:, 6] = False, scale
+    free = np.ones((len(nodes.wxyz_xyz_log_scale), 7 if scale else 6), bool)
+    free[0] = False
     return float(optimise(nodes, edges, free, band_ordering(edges.ends, len(free))).cost) / 2
 
 

@@ -12,6 +12,8 @@ from ec3r_jax.compilation import compiler_options, jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import associate
 from ec3r_jax.gradients import cloud_error, pathwise, record, replay, trajectory_error
+from ec3r_jax.solvers.bundle import bundle_adjust
+from ec3r_jax.solvers.levenberg_marquardt import Effort
 
 ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
@@ -87,17 +89,24 @@ def sideways(views):
     return Factor(biased_shift, pairs, 1.05 * shifts + 0.01, variables=[0.0])
 
 
+def prepared(record):
+    if record.graph:  # The clip's loops are local, and stand in for global ones.
+        evidence = record.graph.evidence.at[:, 2].set(0.045)
+        return record._replace(graph=record.graph._replace(evidence=evidence))
+    # In float64 an outlier may creep on to a lower minimum, which differences would pick up.
+    with jax.enable_x64():
+        found = bundle_adjust(*cast(record.adjustment[:2], np.float64), Effort(400, 1e-15))
+    estimate = jax.device_get(found.estimate)
+    return record._replace(adjustment=record.adjustment._replace(estimate=estimate))
+
+
 @pytest.fixture(scope="module", params=["graph", "refined"])
 def case(request, shared):
     folder, refine = shared / "data" / "tum_fr1_xyz", request.param == "refined"
     captures = open_sequence(folder, stop=48 if refine else 192, stride=2 if refine else 4)
     settings = Settings(refine=refine, thresholds={"replace_ratio": 1.0})
     recording = record(captures, settings, factors=[sideways] if refine else [])
-    if (
-        graph := recording.record.graph
-    ):  # The clip's loops are local; they stand in for global ones.
-        graph = graph._replace(evidence=graph.evidence.at[:, 2].set(0.045))
-        recording = recording._replace(record=recording.record._replace(graph=graph))
+    recording = recording._replace(record=prepared(recording.record))
     poses = read_ground_truth(folder)
     positions = np.full((len(recording.result.times), 3), np.nan)
     ours, theirs = associate(recording.result.times, poses.times)

@@ -35,8 +35,8 @@ def read_g2o(path):
 
 
 def solve(nodes, edges, scale=True, **options):
-    free = np.ones((len(nodes.wxyz_xyz_log_scale), 7), bool)
-    free[0], free[1:, 6] = False, scale
+    free = np.ones((len(nodes.wxyz_xyz_log_scale), 7 if scale else 6), bool)
+    free[0] = False
     return optimise(nodes, edges, free, band_ordering(edges.ends, len(free)), **options)
 
 
