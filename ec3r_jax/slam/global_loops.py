@@ -13,26 +13,28 @@ STRIDE = 5
 
 
 def sparse_similarity(
-    params: Params, place: Float[np.ndarray, " e"], others: list[Float[np.ndarray, " e"]]
-) -> Float[np.ndarray, " n"]:
-    """One row of the similarity matrix: every fifth entry, and the neighbours of those that pass.
+    params: Params, places: Float[np.ndarray, "m e"], others: list[Float[np.ndarray, " e"]]
+) -> Float[np.ndarray, "m n"]:
+    """Rows of the similarity matrix: every fifth entry, and the neighbours of those that pass.
 
-    The entries that were not computed are minus infinity.
+    The other entries are minus infinity.
     """
-    row = np.full(len(others), -np.inf)
+    wanted = np.zeros((len(places), len(others)), bool)
     for centre in range(0, len(others), STRIDE):
-        if place @ others[centre] > params.global_similarity:
-            for i in range(max(centre - STRIDE + 1, 0), min(centre + STRIDE, len(others))):
-                row[i] = place @ others[i]
-    return row
+        passed = places @ others[centre] > params.global_similarity
+        wanted[passed, max(centre - STRIDE + 1, 0) : centre + STRIDE] = True
+    matrix = np.full(wanted.shape, -np.inf)
+    for column in np.flatnonzero(wanted.any(0)):
+        matrix[:, column] = places @ others[column]
+    return np.where(wanted, matrix, -np.inf)
 
 
 def global_candidates(
     params: Params, store: Store, keyframes: list[int], among: list[int], count: int
 ) -> list[tuple[int, int]]:
     """The most similar pairs of one of `keyframes` and one of `among`, best first."""
-    places = [store[i].place for i in among]
-    matrix = np.stack([sparse_similarity(params, store[i].place, places) for i in keyframes])
+    places = np.stack([store[i].place for i in keyframes])
+    matrix = sparse_similarity(params, places, [store[i].place for i in among])
     best = np.unravel_index(np.argsort(-matrix, axis=None, kind="stable")[:count], matrix.shape)
     pairs = zip(*best, strict=True)
     return [(keyframes[r], among[c]) for r, c in pairs if matrix[r, c] > params.local_similarity]

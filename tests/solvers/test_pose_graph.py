@@ -8,6 +8,7 @@ from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import graph as graphs
+from ec3r_jax.slam.recent import recent_part
 from ec3r_jax.solvers.banded import band_ordering
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.pose_graph import Edges, optimise
@@ -131,3 +132,25 @@ def test_the_loop_gate_refuses_false_loops_one_by_one(drifting):
     assert np.flatnonzero(np.logical_not(accepted)).tolist() == [0, 11, 22]
     clean = position_error(solve(chained, edges).value, truth)
     assert position_error(graph.world_from_node, truth) < 1.1 * clean
+
+
+def test_a_short_loop_of_a_long_graph_closes_in_its_recent_part():
+    step, root = np.eye(4, dtype=np.float32), np.diag(np.float32(1 / SIGMAS))
+    step[0, 3] = 0.1
+    graph = graphs.open_segment(graphs.empty_graph(128))
+    for node in range(1, 100):
+        graph = graphs.add_node(
+            graph, graphs.Constraint(np.int32([node - 1, node]), step, root), True
+        )
+    across = np.linalg.matrix_power(step, 9)
+    across[0, 3] += 0.05
+    loop = graphs.Constraint(np.int32([90, 99]), across, root)
+    assert recent_part(graph, np.int32([10, 99])) is None
+    part = recent_part(graph, loop.ends)
+    local = loop._replace(ends=part.numbers(loop.ends))
+    ordering = graphs.ordering_with(part.graph, local.ends)
+    whole = part.into(graph, graphs.close_loop(Params(), part.graph, local, ordering)[0])
+    # Ten edges of equal weight form the loop, so each takes a tenth of its error.
+    expected = 0.1 * np.arange(100) + 0.005 * np.maximum(np.arange(100) - 90, 0)
+    np.testing.assert_allclose(whole.world_from_node.translation()[:100, 0], expected, atol=0.004)
+    assert whole.edge_count == 100 and whole.edges.ends[99].tolist() == [90, 99]
