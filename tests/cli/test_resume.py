@@ -7,12 +7,14 @@ import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 import time
+from pathlib import Path
 
 import pytest
 from filelock import FileLock
 from PIL import Image
-from scenes import film
+from scenes import ate, film
 
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.room import loop_path
@@ -111,3 +113,34 @@ def test_two_runs_cannot_share_a_folder(images, tmp_path, capsys):
     with FileLock(tmp_path / "checkpoint" / "lock"):
         assert main(command(images, tmp_path)) == 1
     assert "another run" in capsys.readouterr().err
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Ten small images of the room, and a checkpoint of format version 1 after six of them."""
+    with tarfile.open(Path(__file__).with_name("checkpoint_v1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return command(tmp_path / "images", tmp_path / "run", "--no-dense", "--resume")
+
+
+def test_a_stored_checkpoint_resumes(stored, tmp_path, capsys):
+    assert main(stored) == 0 and "resuming after 6 frames" in capsys.readouterr().out
+    result = read_run(tmp_path / "run")
+    assert result.segment.tolist() == [0] * 10 and ate(result, loop_path(100)) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("latest.json", lambda text: text.replace(b'version": 1', b'version": 2'), "upgrade"),
+        ("latest.json", lambda text: text[:500], "damaged"),
+        ("shelf.bin", lambda text: text[:500], "cut short"),
+    ],
+)
+def test_a_newer_or_damaged_checkpoint_is_refused_and_kept(
+    stored, tmp_path, capsys, name, change, cause
+):
+    path = tmp_path / "run" / "checkpoint" / name
+    path.write_bytes(changed := change(path.read_bytes()))
+    assert main(stored) == 1 and cause in capsys.readouterr().err
+    assert path.read_bytes() == changed
