@@ -61,7 +61,9 @@ def conjugate_gradients(
         start = jax.tree.map(jnp.zeros_like, right), right, first, initial, 0
         return jax.lax.while_loop(unfinished, iterate, start)[0]
 
-    return jax.lax.custom_linear_solve(product, right, solve, symmetric=True)
+    # JAX cannot transpose the solve if some leaves are constant, as when only a factor varies.
+    flat, unflatten = ravel_pytree(right)
+    return jax.lax.custom_linear_solve(product, unflatten(flat), solve, symmetric=True)
 
 
 def differentiable(
