@@ -64,6 +64,12 @@ class Params(NamedTuple):
     """Multiplies the information of a loop's edge."""
     refinement_pixels: float = 0.7
     """The scale of the Cauchy kernel in the global bundle adjustment."""
+    cycle_weight: float = 0.3
+    """Of an edge pixel's squared miss, in pixels, after a round trip. It takes `edge_terms`."""
+    angle_weight: float = 100.0
+    """Of the squared error in the cosine of an L-shape, likewise."""
+    collinearity_weight: float = 0.3
+    """Of the squared distance, in pixels, of an L-shape's arms from their lines, likewise."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,7 @@ class Settings:
 
     preset: Literal["auto", "classic", "paper"] = "auto"
     """`paper` is XFeat and VGGT; `classic` needs no weights; `auto` is `classic` on a CPU."""
-    features: Literal["classic", "xfeat"] | None = None
+    features: Literal["classic", "xfeat", "curvature"] | None = None
     """How points are followed from frame to frame."""
     reconstructor: Literal["geometric", "depth", "vggt", "fast3r"] | None = None
     """What turns keyframes into submaps."""
@@ -92,6 +98,12 @@ class Settings:
     """Seeds RANSAC."""
     use: tuple[Sensor, ...] = ()
     """Sensors that give a result in metres. `stereo` takes every camera of a rig."""
+    solver: Literal["schur", "subspace"] = "schur"
+    """How bundle adjustment takes a step. `subspace` needs no matrix over all keyframes."""
+    dense_method: Literal["sweep", "delaunay"] = "sweep"
+    """Where depth comes from if the reconstructor has none: stereo, or a mesh of the tracks."""
+    edge_terms: Literal["none", "cycle", "shape", "both"] = "none"
+    """Adjust each submap again, with cycle consistency of edges, L-shapes or both."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "use", sensor_names(self.use))
@@ -140,7 +152,11 @@ _PARTS: dict[str, dict[str, Any]] = {
         "verification": "homography",
     },
 }
-_FEATURE_THRESHOLDS = {"classic": {}, "xfeat": {"keyframe_ratio": 0.4, "match_score": 0.75}}
+_FEATURE_THRESHOLDS = {
+    "classic": {},
+    "xfeat": {"keyframe_ratio": 0.4, "match_score": 0.75},
+    "curvature": {"keyframe_ratio": 0.2},
+}
 _EMBEDDING_THRESHOLDS = {
     "classic": {},
     "dinov2": {"global_similarity": 0.55, "local_similarity": 0.68},

@@ -56,7 +56,8 @@ def finish(
         with mapper.stopwatch("refinement"):
             whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
             adjust = refine if whole else refine_in_windows
-            refined = adjust(mapper.params, keyframes, links, moving, lens, prior, factors)
+            rest = lens, prior, factors, mapper.settings.solver
+            refined = adjust(mapper.params, keyframes, links, moving, *rest)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         return segment._replace(keyframes=placed, refined=refined)
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ec3r_jax.features import classic
+from ec3r_jax.features import classic, curvature
 from ec3r_jax.features.base import Frame
 from ec3r_jax.slam.records import Capture
 from ec3r_jax.slam.rectification import mask_at
@@ -59,6 +59,8 @@ def forget(memory: Any, dropped: Dropped) -> Any:
         frame = drop_tracks(memory.frame, None, dropped)[0]
         enough = np.sum(frame.track >= 0) >= classic.MIN_CORNERS
         return memory._replace(frame=frame) if enough else memory
+    if isinstance(memory, curvature.Memory):
+        return memory._replace(frame=drop_tracks(memory.frame, None, dropped)[0])
     from ec3r_jax.features import xfeat  # It imports Flax, which the classic features can spare.
 
     if isinstance(memory, xfeat.Memory):

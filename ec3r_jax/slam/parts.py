@@ -9,11 +9,13 @@ import numpy as np
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features
 from ec3r_jax.features.classic import Classic
+from ec3r_jax.features.curvature import Curvature
 from ec3r_jax.features.places import hashed_place
-from ec3r_jax.settings import Settings
+from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.keyframes import Keyframe
 from ec3r_jax.slam.reconstructors.base import Reconstructor
 from ec3r_jax.slam.reconstructors.depth import SensorDepth
+from ec3r_jax.slam.reconstructors.edge_aware import EdgeAware
 from ec3r_jax.slam.reconstructors.geometric import Geometric
 from ec3r_jax.slam.records import View
 from ec3r_jax.solvers.factors import Factor
@@ -46,9 +48,11 @@ def build_parts(
     if factors and not settings.refine:
         raise Ec3rError("factors act in the final bundle adjustment, which refine=False leaves out")
     features = features or _features(settings)
-    return Parts(
-        features, reconstructor or _reconstructor(settings), _place(settings), tuple(factors)
-    )
+    reconstructor = reconstructor or _reconstructor(settings)
+    if settings.edge_terms != "none":
+        params = Params(**settings.thresholds)
+        reconstructor = EdgeAware(reconstructor, params, settings.edge_terms, settings.solver)
+    return Parts(features, reconstructor, _place(settings), tuple(factors))
 
 
 # The networks are imported on demand: Flax and Orbax take seconds to load.
@@ -58,7 +62,7 @@ def _features(settings: Settings) -> Features:
         from ec3r_jax.networks import weights
 
         return XFeatTracks(weights.load("xfeat"))
-    return Classic()
+    return Curvature() if settings.features == "curvature" else Classic()
 
 
 def _reconstructor(settings: Settings) -> Reconstructor:
@@ -70,7 +74,7 @@ def _reconstructor(settings: Settings) -> Reconstructor:
         from ec3r_jax.slam.reconstructors.fast3r import Fast3r
 
         return Fast3r.load()
-    return SensorDepth() if settings.reconstructor == "depth" else Geometric()
+    return (SensorDepth if settings.reconstructor == "depth" else Geometric)(settings.solver)
 
 
 def _place(settings: Settings) -> Callable[[Keyframe], np.ndarray]:

@@ -71,7 +71,9 @@ def _map(mapper: Mapper, segment: Segment, times: list[float]) -> tuple[list[Vie
     # Stereo gains from every view, so revisits take part where it does the work.
     by_stereo = all(keyframe.depth is None for keyframe in mapped)
     rows = [i for i, keyframe in enumerate(keyframes) if by_stereo or keyframe.role == "mapped"]
-    fused, cloud = dense.fuse(dense.complete_depth([views[i] for i in rows], keep), keep)
+    swept = mapper.settings.dense_method == "sweep"
+    complete = dense.complete_depth if swept else dense.interpolate_depth
+    fused, cloud = dense.fuse(complete([views[i] for i in rows], keep), keep)
     for i, view in zip(rows, fused, strict=True):
         views[i] = view
     return views, cloud

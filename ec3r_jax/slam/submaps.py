@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
@@ -183,13 +182,6 @@ def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) ->
     """The argument of `map_update`, padded to a fixed number of keyframes."""
     keyframes = [store[i] for i in members]
     stored = stacked([Frames(k.node_from_camera.astype(np.float32), k.points) for k in keyframes])
-    wxyz_xyz = np.asarray(submap.submap_from_camera.wxyz_xyz)
-    poses = np.tile(np.eye(4, dtype=np.float32), (len(members), 1, 1))
-    valid = np.isfinite(wxyz_xyz).all() and np.linalg.norm(wxyz_xyz[:, :4], axis=1).all()
-    poses[:, :3, :3] = (
-        Rotation.from_quat(wxyz_xyz[:, [1, 2, 3, 0]]).as_matrix() if valid else np.nan
-    )
-    poses[:, :3, 3] = wxyz_xyz[:, 4:]
     depth, confidence = map(np.asarray, (submap.keypoint_depth, submap.keypoint_confidence))
     usable = (stored.points.track >= 0) & (depth > 0) & np.isfinite(depth) & (confidence >= 0)
     points = stored.points._replace(
@@ -200,7 +192,7 @@ def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) ->
     newest = len(store) - 1
     row = members.index(newest) if newest in members and store[newest].role == "waiting" else -1
     numbers = np.int32(keyframes[0].node), np.int32(row), np.bool_(lasting)
-    return Decoded(padded(stored), padded(Frames(poses, points)), *numbers)
+    return Decoded(padded(stored), padded(Frames(submap.poses(), points)), *numbers)
 
 
 def padded(frames: Frames) -> Frames:

@@ -66,7 +66,8 @@ class Trial:
             if len(ours) < 3:
                 raise Ec3rError("fewer than 3 frames have a true pose; try --loss inconsistency")
             self._positions[ours] = truth.world_from_camera[theirs, :3, 3]
-        parts = build_parts(self.settings, None, None)
+        # Each run adds the edge terms itself, with its own weights.
+        parts = build_parts(replace(self.settings, edge_terms="none"))
         self._parts: dict[str, Any] = {
             "features": Followed(self._captures, parts.features),
             "reconstructor": parts.reconstructor,

@@ -1,6 +1,7 @@
 """A reconstructor for measured depths: a second camera's, or a registered depth sensor's."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,24 +12,27 @@ from ec3r_jax.slam.reconstructors.base import Hints, Submap
 from ec3r_jax.slam.reconstructors.geometric import Geometric
 from ec3r_jax.slam.records import Capture
 from ec3r_jax.slam.sensors.ranging import CONFIDENCE, Ranged, Ranges, cleaned_depth, from_depth
+from ec3r_jax.solvers.tiling import Solver
 
 TRUSTED = 10.0
 """A measured depth of this confidence is kept even where motion gives a better one."""
 
 
+@dataclass(frozen=True)
 class SensorDepth:
     """Cameras come from the tracks, since the focal length is unknown; depth from the sensor.
 
     A keyframe without a depth map keeps its triangulated depths and is left to stereo.
     """
 
+    solver: Solver = "schur"
     quick = True
 
     def encode(self, capture: Capture) -> Ranges | np.ndarray | None:
         return capture.ranges if isinstance(capture, Ranged) else cleaned_depth(capture)
 
     def decode(self, embeddings: Sequence[Any], hints: Hints) -> Submap:
-        sparse = Geometric().decode(embeddings, hints)
+        sparse = Geometric(self.solver).decode(embeddings, hints)
         ranges = [
             own if isinstance(own, Ranges) else from_depth(own, pixels, track)
             for own, pixels, track in zip(embeddings, hints.pixels, hints.track, strict=False)
