@@ -1,13 +1,16 @@
 """Trajectory error on real sequences, under the conditions that docs/results.md tabulates."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+import jax
 import numpy as np
 import tyro
 
-from ec3r_jax import Capture, Frame, Settings, follow, open_sequence, run
+from ec3r_jax import Capture, Ec3rError, Frame, Result, Settings, follow, open_sequence, run
+from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.features.classic import Classic
 
@@ -24,6 +27,18 @@ STUDIES: dict[Study, dict[str, Settings]] = {
     },
     "xfeat": {"xfeat": Settings(features="xfeat", dense=False)},
     "dinov2": {"dinov2": replace(UNREFINED, loops="global", embedding="dinov2")},
+}
+PARTS = {
+    "default": Settings(),
+    "xfeat": Settings(features="xfeat"),
+    "curvature": Settings(features="curvature"),
+    "depth": Settings(reconstructor="depth"),
+    "subspace": Settings(solver="subspace"),
+    "delaunay": Settings(dense_method="delaunay"),
+    "curvature+delaunay": Settings(features="curvature", dense_method="delaunay"),
+    "cycle": Settings(edge_terms="cycle"),
+    "shape": Settings(edge_terms="shape"),
+    "both": Settings(edge_terms="both"),
 }
 
 
@@ -53,13 +68,65 @@ def altered(captures: list[Capture], condition: str) -> list[Capture]:
     return captures
 
 
-def main(sequences: list[Path], /, studies: tuple[Study, ...] = ("default",)) -> None:
+def timed(captures: list[Capture], settings: Settings) -> tuple[Result, float]:
+    """With the CPU seconds of the process. A run that had much to compile is repeated."""
+    compiling: list[float] = []
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            compiling.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for _ in range(2):
+        compiling.clear()
+        wall, cpu = time.perf_counter(), time.process_time()
+        result = run(captures, settings)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        if sum(compiling) < wall / 10:
+            break
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return result, cpu
+
+
+def compare_parts(sequences: list[Path], names: list[str]) -> None:
+    """Whole runs, dense map included, each timed against the default's."""
+    print("| Sequence | Parts | Posed | ATE (m) | Accuracy | Completeness | CPU (s) | Ratio |")
+    print("|---|---|---|---|---|---|---|---|")
+    for path in sequences:
+        usual = 0.0
+        for name in dict.fromkeys(["default", *names]):
+            try:
+                captures = list(open_sequence(path, depth=PARTS[name].reads_depth()))
+                result, seconds = timed(captures, PARTS[name])
+            except Ec3rError as error:
+                print(f"| {path.name} | {name} | {error} | | | | | |", flush=True)
+                continue
+            figures, usual = score(result, path).figures, usual or seconds
+            cloud = (
+                f"{figures[k]:.3f}" if k in figures else "" for k in ("accuracy", "completeness")
+            )
+            print(
+                f"| {path.name} | {name} | {figures['posed']:.1%} | {figures['ate']:.4f} |"
+                f" {' | '.join(cloud)} | {seconds:.1f} | {seconds / usual:.2f} |",
+                flush=True,
+            )
+
+
+def main(
+    sequences: list[Path], /, studies: tuple[Study, ...] = ("default",), parts: tuple[str, ...] = ()
+) -> None:
     """Prints a Markdown row for each sequence and condition.
 
     Args:
         sequences: Data set folders with ground truth.
         studies: Which conditions to run.
+        parts: In place of the studies, compare these keys of PARTS with the default.
     """
+    keep_compiled_programs()
+    if unknown := set(parts) - set(PARTS):
+        raise SystemExit(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+    if parts:
+        return compare_parts(sequences, list(parts))
     print("| Sequence | Condition | Posed | ATE (m) | Focal (px) | Keyframes | Loops |")
     print("|---|---|---|---|---|---|---|")
     for path in sequences:
