@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import tyro
 
-from ec3r_jax import Capture, Ec3rError, Frame, Result, Settings, follow, open_sequence, run
+from ec3r_jax import Capture, Ec3rError, Frame, Settings, follow, open_sequence, run
 from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.features.classic import Classic
+from ec3r_jax.slam.records import Result
 
 Study = Literal["default", "loops", "motion", "recovery", "verification", "xfeat", "dinov2"]
 UNREFINED = Settings(refine=False, dense=False)
