@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import Delaunay, QhullError
 
-from ec3r_jax.arrays import Keep, capacity
+from ec3r_jax.arrays import Keep
 from ec3r_jax.slam.dense.grid import grid_shape, make_lenses, unproject
 from ec3r_jax.slam.records import View
 from ec3r_jax.solvers import nltgv
@@ -96,7 +96,8 @@ def _smoothed(
     ends = np.column_stack([np.repeat(np.arange(len(inverse)), np.diff(starts)), second])
     ends = ends[(ends[:, 0] < ends[:, 1]) == (ends.sum(1) % 2 == 0)]  # Each once, either way round.
     length = np.median(np.linalg.norm(np.subtract(*triangles.points[ends.T]), axis=1))
-    room, usual = capacity(len(inverse), max(slots // 2, 64)), np.median(inverse)
+    quarter = -(-slots // 4)  # The smoothing compiles for four sizes at most.
+    room, usual = quarter * -(-len(inverse) // quarter), np.median(inverse)
 
     def padded(values: np.ndarray, rows: int, dtype: type = np.float32) -> np.ndarray:
         return np.concatenate([values, np.zeros((rows - len(values), *values.shape[1:]))]).astype(
