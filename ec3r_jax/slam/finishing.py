@@ -55,9 +55,11 @@ def finish(
         links, moving = links_among(mapper.links, members), velocity[[k.frame for k in keyframes]]
         with mapper.stopwatch("refinement"):
             whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
-            adjust = refine if whole else refine_in_windows
-            rest = lens, prior, factors, mapper.settings.solver
-            refined = adjust(mapper.params, keyframes, links, moving, *rest)
+            problem = mapper.params, keyframes, links, moving, lens, prior, factors
+            if whole or mapper.settings.solver == "subspace":
+                refined = refine(*problem, mapper.settings.solver)
+            else:
+                refined = refine_in_windows(*problem)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         return segment._replace(keyframes=placed, refined=refined)
 
