@@ -13,6 +13,7 @@ from ec3r_jax.settings import Settings
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
+_LATER = ("use", "solver", "dense_method", "edge_terms")
 
 
 @dataclass(frozen=True)
@@ -70,5 +71,10 @@ def _request(job: Job) -> dict[str, Any]:
 
 
 def _spelt_out(settings: Settings) -> dict[str, Any]:
-    """Without an empty `use`, as the jobs that were stored before there were sensors."""
-    return {name: value for name, value in asdict(settings).items() if name != "use" or value}
+    """Without the later settings that are not in use, as the jobs stored before those existed."""
+    fields, usual = asdict(settings), asdict(Settings())
+    if settings.edge_terms == "none":
+        for name in ("cycle_weight", "angle_weight", "collinearity_weight"):
+            del fields["thresholds"][name]
+    unused = {name for name in _LATER if fields[name] == usual[name]}
+    return {name: value for name, value in fields.items() if name not in unused}

@@ -7,15 +7,18 @@ import pytest
 from scenes import HEIGHT, WIDTH, ate, film
 
 from ec3r_jax import Settings, run
+from ec3r_jax.batch.outcome import _spelt_out
 from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.features.base import SLOTS
 from ec3r_jax.features.curvature import Curvature
 from ec3r_jax.io import records_codec
+from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.slam.frontend import observe
 from ec3r_jax.slam.parts import build_parts
 from ec3r_jax.slam.shelf import Shelf
 from ec3r_jax.slam.stopwatch import Stopwatch
+from ec3r_jax.studies.trial import Trial
 
 POSES = loop_path(120)[:14]
 
@@ -54,12 +57,18 @@ def test_a_mask_frees_curvatures_slots_and_its_memory_can_be_stored(captures):
     np.testing.assert_array_equal(frames[0].pixels, frames[1].pixels)
 
 
-def test_each_edge_weight_moves_the_poses_under_the_subspace_solver(captures):
+def test_each_edge_weight_moves_the_loss_of_an_ablation_under_the_subspace_solver(captures):
     settings = Settings(edge_terms="both", solver="subspace", refine=False, dense=False)
-    usual = run(captures[:9], settings)
-    assert ate(usual, POSES) < 0.01 and not usual.failed
+    trial = Trial(captures[:9], Trajectory(np.arange(len(POSES)) / 30, POSES), settings)
+    usual = trial.loss({})
+    assert usual < 0.01
     for name in ("cycle_weight", "angle_weight", "collinearity_weight"):
-        other = run(captures[:9], replace(settings, thresholds={name: 1e-6}))
-        assert 0 < np.abs(other.world_from_camera - usual.world_from_camera).max() < 0.05
+        assert 0 < abs(trial.loss({name: 1e-6}) - usual) < 0.01
     embedding = build_parts(settings.resolved(False)).reconstructor.encode(captures[0])
     np.testing.assert_array_equal(stored(embedding).shapes, embedding.shapes)
+
+
+def test_a_stored_job_is_made_stale_only_by_parts_that_are_in_use():
+    usual, edged = (_spelt_out(Settings(edge_terms=e).resolved(False)) for e in ("none", "both"))
+    assert list(usual)[-1] == "seed" and list(usual["thresholds"])[-1] == "refinement_pixels"
+    assert edged["edge_terms"] == "both" and "cycle_weight" in edged["thresholds"]
