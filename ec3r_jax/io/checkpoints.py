@@ -1,4 +1,4 @@
-"""Checkpoints of a run, in its folder. docs/formats.md describes the files.
+"""Checkpoints of a run, in its folder. docs/resuming.md describes the files.
 
 A checkpoint counts from the moment that `latest.json` is renamed into place. Until then nothing
 that the one before it needs is changed, so the process may die at any point.

@@ -82,9 +82,19 @@ def observe(
     use: Sequence[str] = (),
 ) -> Iterator[Observed]:
     """Each capture with its features. Nothing flows back, so the threads change no result."""
-    decoded = _prefetched(((capture,) for capture in captures), DECODED_AHEAD)
+    decoded = _prefetched(_decoded(iter(captures), stopwatch), DECODED_AHEAD)
     observed = _observed((c for (c,) in decoded), features, stopwatch, start or Following(), use)
     return _prefetched(observed, AHEAD)
+
+
+def _decoded(captures: Iterator[Capture], stopwatch: Stopwatch) -> Iterator[tuple[Capture, ...]]:
+    """Each in a tuple, so that a stray None is not taken for the end."""
+    while True:
+        with stopwatch("decoding"):
+            item = tuple(itertools.islice(captures, 1))
+        if not item:
+            return
+        yield item
 
 
 def _observed(

@@ -11,6 +11,7 @@ from ec3r_jax.settings import Params
 from ec3r_jax.slam import graph as graphs
 from ec3r_jax.slam.hints import gather_hints
 from ec3r_jax.slam.keyframes import Keyframe, Link, Store, row_of, stacked
+from ec3r_jax.slam.recent import recent_part
 from ec3r_jax.slam.reconstructors.base import Reconstructor, Submap
 from ec3r_jax.slam.registration import Frames, Registration
 from ec3r_jax.slam.shelf import fetched
@@ -123,13 +124,24 @@ class Submaps:
         root = np.float32(self.params.loop_weight**0.5) * found.root_information[row]
         edge = graphs.Constraint(ends, found.old_from_new[row], root)
         with self.stopwatch("pose_graph"):
-            ordering = graphs.ordering_with(state.graph, ends)
-            state, info = loop_update(self.traced, state, edge, ordering)
-            if not info.accepted:
+            if not (closed := self._with_edge(state, edge)):
                 return None
         if self.log:
             self.log.loops.append(LoopEdge(self._source(row), link, similarity))
-        return state
+        return closed
+
+    def _with_edge(self, state: State, edge: graphs.Constraint) -> State | None:
+        whole, part = state.graph, recent_part(state.graph, edge.ends)
+        if part:
+            state, edge = (
+                state._replace(graph=part.graph),
+                edge._replace(ends=part.numbers(edge.ends)),
+            )
+        ordering = graphs.ordering_with(state.graph, edge.ends)
+        state, info = loop_update(self.traced, state, edge, ordering)
+        if not info.accepted:
+            return None
+        return state._replace(graph=part.into(whole, state.graph)) if part else state
 
     def forget_newest(self) -> None:
         """For a caller that goes back to the state from before the newest submap."""
