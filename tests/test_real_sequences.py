@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from results import check_colmap_export
 
 from ec3r_jax import Settings, open_sequence, run
 from ec3r_jax.io import write_run
@@ -44,10 +45,11 @@ def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
     assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
 
 
-def test_kitchen_cloud(shared, scored):
+def test_kitchen_cloud(shared, scored, need, tmp_path):
     figures = scored(KITCHEN, run(open_sequence(shared / "data" / KITCHEN)))
     assert figures["posed"] >= 0.99 and figures["accuracy"] + figures["completeness"] <= 2 * 0.050
     assert figures["ate"] <= 0.050  # The reference poses set this floor; see docs/results.md.
+    check_colmap_export(need("pycolmap"), tmp_path)
 
 
 def test_the_office_walk_closes(shared):

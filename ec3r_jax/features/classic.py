@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, fill_slots
+from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, equalised, fill_slots
 from ec3r_jax.features.descriptors import root_sift
 
 WINDOW = (16, 16)
@@ -40,7 +40,7 @@ class Classic:
     """Needs no weights."""
 
     def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
-        grey = _equalised(image)
+        grey = equalised(image)
         moved = _advance(memory, grey) if memory else Memory(grey, empty_frame(), np.eye(3), 0, 0)
         if np.sum(moved.frame.track >= 0) <= 0.92 * moved.replenished:
             moved = _replenish(moved)
@@ -50,11 +50,6 @@ class Classic:
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
         return root_sift(image, pixels)
-
-
-def _equalised(image: Image) -> np.ndarray:
-    """Local equalisation hides changes of exposure and brings out corners in the dark."""
-    return cv2.createCLAHE(2.0, (6, 6)).apply(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
 
 
 def _advance(memory: Memory, grey: np.ndarray) -> Memory:

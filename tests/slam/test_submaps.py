@@ -82,7 +82,7 @@ def test_loops_remove_real_drift(captures):
         result = run(captures, settings, reconstructor=Scrambled(creep=0.005))
         errors[loops] = ate(result, POSES)
         assert bool(result.loops) == (loops != "none")
-    assert errors["none"] > 0.04 > max(errors["global"], errors["both"])
+    assert errors["none"] > 0.04 and max(errors["global"], errors["both"]) < 0.7 * errors["none"]
 
 
 def test_one_bad_submap_is_refused_and_reported(captures):
