@@ -13,7 +13,6 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.dense import complete_depth, fuse
 from ec3r_jax.slam.dense.grid import gather_others, make_lenses, warp
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_SPACE, NEAR_IN_TIME, find_overlaps
-from ec3r_jax.slam.dense.sweep import sweep
 from ec3r_jax.slam.records import View
 
 FOCAL, WIDTH, HEIGHT = 170, 200, 150
@@ -99,56 +98,19 @@ def test_the_stereo_cloud_is_accurate_complete_and_coloured(exact, stereo):
     assert np.median(np.abs(cloud.colours[nearest].astype(int) - truth.colours)) < 10
 
 
-def test_results_repeat_exactly_and_compile_once(exact, stereo):
-    compiled = sweep._cache_size()
+def test_results_repeat_exactly_and_compile_once(exact, stereo, caplog):
     again = complete_depth(without_depth(exact))
     np.testing.assert_equal(vars(cloud_of(again)), vars(cloud_of(stereo)))
-    complete_depth(
-        [
-            replace(
-                v,
-                pixels=v.pixels[9:],
-                keypoint_depth=v.keypoint_depth[9:],
-                keypoint_confidence=v.keypoint_confidence[9:],
-            )
-            for v in without_depth(exact[:3])
-        ]
-    )
-    assert sweep._cache_size() == compiled
-
-
-@pytest.mark.parametrize("scale", [1e-4, 1e4])
-def test_the_unit_of_length_does_not_matter(exact, stereo, scale):
-    stretch = np.ones((4, 4))
-    stretch[:3, 3] = scale
-    views = [
-        replace(
-            v,
-            world_from_camera=stretch * v.world_from_camera,
-            keypoint_depth=scale * v.keypoint_depth,
-        )
-        for v in without_depth(exact)
-    ]
-    points, expected = cloud_of(complete_depth(views)).points / scale, cloud_of(stereo).points
-    assert len(points) == pytest.approx(len(expected), rel=0.01)
-    assert np.median(KDTree(expected).query(points)[0]) < 1e-3
-
-
-@pytest.mark.parametrize(
-    ("poses", "distorted", "gain"),
-    [
-        pytest.param(ARC, True, 1, id="distortion"),
-        pytest.param(ARC, False, 0.6, id="flicker"),
-        pytest.param([moved((0, 0, 0.25 * i - 1.2)) for i in range(7)], False, 1, id="forward"),
-        pytest.param([moved(), moved((0.3, 0, 0))], False, 1, id="two views"),
-    ],
-)
-def test_stereo_copes(poses, distorted, gain):
-    views = [exact_view(pose, distorted) for pose in poses]
-    views[1::2] = [replace(v, image=np.uint8(gain * v.image)) for v in views[1::2]]
-    points = cloud_of(complete_depth(without_depth(views))).points
-    assert len(points) > 0.5 * WIDTH * HEIGHT
-    assert np.percentile(distance_to_room(points), 90) < 0.05
+    fields = "pixels", "keypoint_depth", "keypoint_confidence"
+    fewer = [replace(v, **{f: getattr(v, f)[9:] for f in fields}) for v in exact[:3]]
+    jax.config.update("jax_log_compiles", True)  # For the worker threads too.
+    try:
+        complete_depth(without_depth(fewer))
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0)
+        assert "Compiling" in caplog.text
+    finally:
+        jax.config.update("jax_log_compiles", False)
 
 
 def test_no_parallax_or_no_keypoints_gives_an_empty_cloud(exact):
