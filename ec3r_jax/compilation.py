@@ -42,11 +42,26 @@ def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R
 
     @functools.cache
     def outermost() -> Any:
-        traced = function if static else program_cache.cached(function)
-        return jax.jit(traced, static_argnames=static, compiler_options=compiler_options())
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+
+    @functools.cache
+    def stored(device: jax.Device) -> Any:
+        # A stored program's results are tied to their device, and fresh arrays are not. Unless the
+        # device is named, each mixture of the two is compiled apart.
+        here, traced = jax.sharding.SingleDeviceSharding(device), program_cache.cached(function)
+        return jax.jit(traced, in_shardings=here, compiler_options=compiler_options())
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (outermost() if is_outermost() else nested)(*args, **kwargs)
+        if not is_outermost():
+            return nested(*args, **kwargs)
+        if static or not program_cache.is_open():
+            return outermost()(*args, **kwargs)
+        return stored(_device())(args, kwargs)
 
     return call
+
+
+def _device() -> jax.Device:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

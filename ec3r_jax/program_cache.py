@@ -42,12 +42,15 @@ def open_in(cache: str) -> None:
                 shutil.rmtree(other)
 
 
+def is_open() -> bool:
+    return _folder is not None
+
+
 def cached(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For `jax.jit` to trace in place of `function`. It cannot be differentiated or mapped."""
+    """For `jax.jit` to trace in place of `function`, with packed arguments and no gradient."""
     name = f"{function.__module__}.{function.__qualname__}"
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
         config = jax.default_backend(), [jax.config.values[option] for option in _CONFIG]
         key = repr((structure, [jax.typeof(leaf) for leaf in leaves], config))
@@ -61,6 +64,7 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
             program, results = _unpacked(_traced(function, leaves, structure, path))
         return jax.tree.unflatten(results, program.call(*leaves))
 
+    call.__name__ = function.__name__
     return call
 
 
