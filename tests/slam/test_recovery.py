@@ -51,3 +51,12 @@ def test_a_camera_that_paces_stops_adding_keyframes(captures, verification):
     result = run(retimed([captures[i] for i in order]), settings)
     assert result.is_keyframe[80:].sum() < 0.5 * result.is_keyframe[:40].sum()
     assert (result.segment == 0).all() and ate(result, POSES[order]) < 0.005
+
+
+def test_a_long_segment_is_refined_in_windows_and_keeps_its_loop(captures, monkeypatch):
+    monkeypatch.setattr("ec3r_jax.slam.windows.WINDOW", 16)
+    monkeypatch.setattr("ec3r_jax.slam.windows.OVERLAP", 6)
+    order = [*range(0, 120, 2), *range(0, 16, 2)]
+    result = run(retimed([captures[i] for i in order]), Settings(dense=False))
+    assert len({float(view.camera.focal) for view in result.views}) > 2
+    assert (result.segment == 0).all() and ate(result, POSES[order]) < 0.005
