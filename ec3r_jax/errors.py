@@ -3,3 +3,12 @@
 
 class Ec3rError(Exception):
     """A problem the user can fix. The message names the cause and needs no traceback."""
+
+
+def check_version(name: object, version: int, newest: int) -> None:
+    """Refuses what a later release stored."""
+    if version > newest:
+        raise Ec3rError(
+            f"{name} has format version {version}, but this ec3r-jax reads up to {newest};"
+            " upgrade it"
+        )

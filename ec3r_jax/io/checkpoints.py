@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io.records_codec import decode, encode
 from ec3r_jax.io.run_folder import write_files
 from ec3r_jax.slam.records import Capture, Sensors
@@ -152,11 +152,7 @@ class Checkpoints:
     def _restore(self) -> None:
         try:
             record = json.loads((self.folder / _LATEST).read_bytes())
-            if (version := record["format_version"]) > FORMAT_VERSION:
-                raise Ec3rError(
-                    f"{self.folder} has format version {version}, but this ec3r-jax reads up to"
-                    f" {FORMAT_VERSION}; upgrade it"
-                )
+            check_version(self.folder, record["format_version"], FORMAT_VERSION)
             if changes := list(_changes(record["settings"], self.settings)):
                 raise Ec3rError(f"{self.folder} was made with other settings: {', '.join(changes)}")
             if (self.folder / _SHELF).stat().st_size < record["shelf_bytes"]:

@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from ec3r_jax.arrays import Bulk, Lazy
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.records import PoseGraph, Result, View
 
@@ -72,11 +72,7 @@ def read_map(path: Path, result: Result) -> Result:
         # Windows cannot replace a file that is open.
         archive = ZipFile(BytesIO(path.read_bytes()) if sys.platform == "win32" else path)
         index, members = json.loads(archive.read(_INDEX)), set(archive.namelist())
-        if (version := index["format_version"]) > FORMAT_VERSION:
-            raise Ec3rError(
-                f"{path} has format version {version}, but this ec3r-jax reads up to "
-                f"{FORMAT_VERSION}; upgrade it"
-            )
+        check_version(path, index["format_version"], FORMAT_VERSION)
         views = tuple(_read_view(path, archive, *row) for row in enumerate(index["views"]))
         graph, clouds = None, list(result.clouds)
         if "graph/ends.npy" in members:

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io.map_file import read_map, write_map
 from ec3r_jax.io.overview import draw_overview
 from ec3r_jax.io.ply import MAKER, read_cloud, write_ply
@@ -110,11 +110,7 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
         raise Ec3rError(f"{folder} is not a finished run: it has no {_RECORD}")
     try:
         record = json.loads(read_text(path))
-        if (version := record["format_version"]) > FORMAT_VERSION:
-            raise Ec3rError(
-                f"{path} has format version {version}, but this ec3r-jax reads up to "
-                f"{FORMAT_VERSION}; upgrade it"
-            )
+        check_version(path, record["format_version"], FORMAT_VERSION)
         result = _result(folder, record)
     except (KeyError, TypeError, ValueError) as error:
         raise Ec3rError(f"{path} is damaged ({type(error).__name__}: {error})") from error
