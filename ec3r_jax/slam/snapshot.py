@@ -28,12 +28,24 @@ class Snapshot(NamedTuple):
 
 
 def take_snapshot(state: State, mapper: Mapper, history: History, following: Following) -> Snapshot:
-    submaps = mapper.store.keyframes, mapper.submaps.estimate, mapper.submaps.nodes
-    held = *submaps, mapper.buffer, mapper.links, mapper.loops, mapper.registered
-    return Snapshot._make((state, following, history, *held, dict(mapper.stopwatch.seconds)))
+    return Snapshot(
+        state=state,
+        following=following,
+        history=history,
+        keyframes=mapper.store.keyframes,
+        estimate=mapper.submaps.estimate,
+        nodes=mapper.submaps.nodes,
+        buffer=mapper.buffer,
+        links=mapper.links,
+        loops=mapper.loops,
+        registered=mapper.registered,
+        seconds=dict(mapper.stopwatch.seconds),
+    )
 
 
 def restore_mapper(mapper: Mapper, snapshot: Snapshot) -> None:
-    mapper.store.keyframes, mapper.submaps.estimate, mapper.submaps.nodes = snapshot[3:6]
-    mapper.buffer, mapper.links, mapper.loops, mapper.registered = snapshot[6:10]
+    mapper.store.keyframes = snapshot.keyframes
+    mapper.submaps.estimate, mapper.submaps.nodes = snapshot.estimate, snapshot.nodes
+    mapper.buffer, mapper.registered = snapshot.buffer, snapshot.registered
+    mapper.links, mapper.loops = snapshot.links, snapshot.loops
     mapper.stopwatch.seconds.update(snapshot.seconds)
