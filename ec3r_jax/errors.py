@@ -1,4 +1,9 @@
-"""The one exception that a user's input, settings or machine can cause."""
+"""How a fault of a user's input, settings or machine is told: one exception, or a warning."""
+
+from collections.abc import Callable
+
+Warn = Callable[[str], None]
+"""Takes a sentence about a fault that does not stop the work."""
 
 
 class Ec3rError(Exception):

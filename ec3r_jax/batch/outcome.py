@@ -1,18 +1,20 @@
 """How a job ended, and job.json, the record by which a batch resumes."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from ec3r_jax.batch.jobs import Job
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io import read_run
-from ec3r_jax.io.settings_file import write_atomically
+from ec3r_jax.io.files import write_atomically
 from ec3r_jax.io.text import read_text
 from ec3r_jax.settings import Settings
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
+_DAMAGE = (Ec3rError, OSError, AttributeError, KeyError, TypeError, ValueError)
 _LATER = ("use", "solver", "dense_method", "edge_terms")
 
 
@@ -45,17 +47,15 @@ def finished(job: Job) -> Outcome | None:
     path = job.folder / RECORD
     try:
         record = json.loads(read_text(path))
-        if (version := record.pop("format_version")) <= FORMAT_VERSION:
-            if record.pop("request") != _request(job) or record["status"] != "done":
-                return None
+        version = int(record.pop("format_version"))
+    except _DAMAGE:
+        return None
+    check_version(path, version, FORMAT_VERSION)
+    with suppress(*_DAMAGE):
+        if record.pop("request") == _request(job) and record["status"] == "done":
             read_run(job.folder)
             return Outcome(**record)
-    except (Ec3rError, OSError, AttributeError, KeyError, TypeError, ValueError):
-        return None
-    raise Ec3rError(
-        f"{path} has format version {version}, but this ec3r-jax reads up to {FORMAT_VERSION};"
-        " upgrade it"
-    )
+    return None
 
 
 def _request(job: Job) -> dict[str, Any]:

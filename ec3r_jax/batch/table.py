@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ec3r_jax.batch.jobs import Job
 from ec3r_jax.batch.outcome import Outcome
-from ec3r_jax.io.settings_file import write_atomically
+from ec3r_jax.io.files import write_atomically
 
 Cell = str | float | None
 COLUMNS = (

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.trajectories import associate
 from ec3r_jax.io import layouts
+from ec3r_jax.io.calibration_files import read_section
 from ec3r_jax.io.images import read_depth
-from ec3r_jax.io.text import read_numbers, read_text
+from ec3r_jax.io.text import read_numbers
 from ec3r_jax.io.trajectory import Trajectory, pose_matrices, read_trajectory
 
 SEVEN_SCENES_SIZE = (512, 288)
@@ -54,7 +55,7 @@ def seven_scenes_depth(folder: Path, truth: Trajectory, times: np.ndarray) -> It
 
 def replica_depth(folder: Path, truth: Trajectory, times: np.ndarray) -> Iterator[TrueDepth]:
     """The depth maps at `times`."""
-    images = folder / "results" if (folder / "results").is_dir() else folder
+    images = layouts.replica_images(folder)
     for time, path, pose in _maps(layouts.numbered(images, r"depth(\d+)"), truth, times):
         depth = read_depth(path, layouts.REPLICA_DEPTH_UNITS)
         size = np.array(depth.shape[::-1])
@@ -121,11 +122,7 @@ def _euroc(folder: Path) -> Trajectory:
     rows = read_numbers(path, 8, or_more=True)
     world_from_body = pose_matrices(rows[:, 1:4], np.roll(rows[:, 4:], -1, 1), path)
     sensor = camera / "sensor.yaml"
-    found = re.search(r"T_BS:.*?data:\s*\[(.*?)\]", read_text(sensor), re.DOTALL)
-    try:
-        body_from_camera = np.array(found[1].split(",") if found else [], float).reshape(1, 4, 4)
-    except ValueError as error:
-        raise Ec3rError(f"{sensor} has no T_BS with 16 numbers") from error
+    body_from_camera = read_section(sensor, camera.name).numbers("T_BS", count=16).reshape(1, 4, 4)
     return Trajectory(rows[:, 0] / 1e9, world_from_body @ _rigid(body_from_camera, sensor))
 
 

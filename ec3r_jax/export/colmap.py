@@ -8,7 +8,7 @@ import numpy as np
 from ec3r_jax.export.photos import PhotoCamera, image_name, photo_camera, photo_files
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.export.tracks import Tracks, find_tracks
-from ec3r_jax.io.run_folder import Files
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.trajectory import pose_rows
 from ec3r_jax.slam.records import View
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.export.segment import Segment
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.map_file import as_jpeg
-from ec3r_jax.io.run_folder import Files
 from ec3r_jax.slam.dense.fusion import lift, reciprocal, resample
 from ec3r_jax.slam.dense.grid import Lens, grid_shape, make_lenses
 from ec3r_jax.slam.dense.neighbours import choose, find_overlaps

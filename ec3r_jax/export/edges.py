@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 from ec3r_jax.export.depth import resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.features.edges import edge_mask, edge_pixels
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_ply
-from ec3r_jax.io.run_folder import Files
 from ec3r_jax.slam.dense.fusion import witnesses
 from ec3r_jax.slam.dense.grid import CACHED, grid_shape, unproject
 from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, find_overlaps

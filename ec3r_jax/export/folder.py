@@ -15,7 +15,8 @@ from ec3r_jax.export.nerfstudio import nerfstudio_files
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.export.surfels import surfel_files
 from ec3r_jax.export.trajectories import euroc_files, kitti_files
-from ec3r_jax.io.run_folder import Files, segment_name, write_files
+from ec3r_jax.io.files import Files, write_files
+from ec3r_jax.io.run_folder import segment_name
 from ec3r_jax.slam.records import Capture, Result
 
 FORMATS: dict[str, Callable[[Segment], Files]] = {

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.export.segment import NO_MAP, NotInRun, Segment
-from ec3r_jax.io.run_folder import Files
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.trajectory import lines, numbers, pose_rows
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ec3r_jax.export.photos import image_name, mask_path, photo_camera, photo_files
 from ec3r_jax.export.segment import Segment
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_ply
-from ec3r_jax.io.run_folder import Files
 
 MAX_POINTS = 300_000
 _KEYS = ("w", "h", "fl_x", "fl_y", "cx", "cy", "k1", "k2")

@@ -8,8 +8,8 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.segment import Segment
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.map_file import as_jpeg
-from ec3r_jax.io.run_folder import Files
 from ec3r_jax.slam.records import Calibration, Capture, View
 from ec3r_jax.slam.rectification import resized
 

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from ec3r_jax.export.depth import resampled
 from ec3r_jax.export.segment import NotInRun, Segment
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_surfels
-from ec3r_jax.io.run_folder import Files
 from ec3r_jax.slam.dense.grid import Lens, grid_image, grid_shape, make_lenses
 from ec3r_jax.slam.records import Cloud, View
 

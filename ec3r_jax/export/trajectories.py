@@ -3,7 +3,7 @@
 import numpy as np
 
 from ec3r_jax.export.segment import Segment
-from ec3r_jax.io.run_folder import Files
+from ec3r_jax.io.files import Files
 from ec3r_jax.io.trajectory import lines, numbers, pose_rows
 
 _EUROC_HEADER = (

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.bag_salvage import Record, scan
 from ec3r_jax.io.calibration_files import CameraFields
 from ec3r_jax.io.images import UnreadableImage, list_files, list_images
@@ -22,8 +22,6 @@ REORDER = 8
 _IMAGES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 _CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 _ROS1, _ROS2 = (".bag", ".bag.active"), (".db3", ".mcap")
-
-Warn = Callable[[str], None]
 
 
 class Topic(NamedTuple):
@@ -72,9 +70,13 @@ def open_bag(path: Path) -> Bag:
     return Bag(path, parts, {name: Topic(kind, count) for (name, kind), count in counts})
 
 
+def topics_of_type(bag: Bag, *types: str) -> list[str]:
+    return [name for name, topic in bag.topics.items() if topic.type in types]
+
+
 def image_topic(bag: Bag, wanted: str | None) -> str:
     """The wanted topic, with or without its first slash, or else the only one of images."""
-    names = _of_type(bag, *_IMAGES)
+    names = topics_of_type(bag, *_IMAGES)
     if not names:
         raise Ec3rError(
             f"{bag.path} holds no images; its topics: {', '.join(bag.topics) or 'none'}"
@@ -217,15 +219,14 @@ def _in_order(
             warn(f"skipped the images of {where} whose stamps {fault}")
 
 
-def _of_type(bag: Bag, *types: str) -> list[str]:
-    return [name for name, topic in bag.topics.items() if topic.type in types]
-
-
 def _info_topic(bag: Bag, topic: str) -> str:
-    names, image = _of_type(bag, _CAMERA_INFO), PurePosixPath(topic.removesuffix("/compressed"))
+    names, image = (
+        topics_of_type(bag, _CAMERA_INFO),
+        PurePosixPath(topic.removesuffix("/compressed")),
+    )
     for beside in (str(image / "camera_info"), str(image.parent / "camera_info")):
         if beside in names:
             return beside
-    if len(names) == len(_of_type(bag, *_IMAGES)) == 1:
+    if len(names) == len(topics_of_type(bag, *_IMAGES)) == 1:
         return names[0]
     raise Ec3rError(f"{bag.path} has no CameraInfo beside {topic}; give a calibration file")

@@ -1,13 +1,12 @@
 """The calibration of a sequence: where it is, which camera is meant, and what its numbers mean."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.calibration_files import MATRIX, CameraFields, read_cameras
 from ec3r_jax.io.layouts import SEVEN_SCENES_COLOUR_FOCAL, euroc_camera, kitti_camera
 from ec3r_jax.slam.records import Calibration
@@ -28,7 +27,7 @@ _DISTORTION = ("distortion_coefficients", "distortion_coeffs", "dist_coeffs", "d
 _WIDTH, _HEIGHT = ("image_width", "width", "w"), ("image_height", "height", "h")
 
 
-def file_camera(path: Path, source: str, warn: Callable[[str], None]) -> CameraFields:
+def file_camera(path: Path, source: str, warn: Warn) -> CameraFields:
     """The file's camera for the images of `source`, a topic or the name of their folder."""
     cameras = read_cameras(path)
     if (name := camera_name(cameras, source)) is not None:
@@ -48,17 +47,13 @@ def camera_name(cameras: dict[str, CameraFields], source: str) -> str | None:
     return None
 
 
-def folder_camera(kind: str, folder: Path, warn: Callable[[str], None]) -> CameraFields:
+def folder_camera(kind: str, folder: Path, warn: Warn) -> CameraFields:
     """The camera that a data set comes with, or that its authors published."""
     folder = folder.absolute()
-    own = euroc_camera(folder) if kind == "euroc" else None
-    file = own / "sensor.yaml" if own else folder / "calib.txt" if kind == "kitti" else None
-    if file and not file.exists():
-        raise Ec3rError(f"the calibration {file} is missing; give a calibration file")
     if kind == "euroc" and (camera := euroc_camera(folder)):
-        return file_camera(camera / "sensor.yaml", camera.name, warn)
+        return file_camera(present(camera / "sensor.yaml", "calibration"), camera.name, warn)
     if kind == "kitti" and (camera := kitti_camera(folder)):
-        return file_camera(folder / "calib.txt", camera.name, warn)
+        return file_camera(present(folder / "calib.txt", "calibration"), camera.name, warn)
     if kind == "replica":
         for place in (folder, *folder.resolve().parents[:2]):
             if (place / "cam_params.json").is_file():
@@ -74,13 +69,18 @@ def folder_camera(kind: str, folder: Path, warn: Callable[[str], None]) -> Camer
     raise no_calibration(folder)
 
 
+def present(file: Path, instead: str) -> Path:
+    """A data set's own calibration. `instead` is the kind of file that can take its place."""
+    if not file.exists():
+        raise Ec3rError(f"the calibration {file} is missing; give a {instead} file")
+    return file
+
+
 def no_calibration(path: Path) -> Ec3rError:
     return Ec3rError(f"{path} comes with no calibration; give a calibration file")
 
 
-def to_calibration(
-    camera: CameraFields, size: tuple[int, int], warn: Callable[[str], None]
-) -> Calibration:
+def to_calibration(camera: CameraFields, size: tuple[int, int], warn: Warn) -> Calibration:
     """The camera in pixels of images of `size`."""
     model, distortion = _lens(camera)
     width, height = (stated := _resolution(camera)) or size

@@ -15,6 +15,7 @@ from ec3r_jax.io.text import Row, read_rows, read_text, split_fields
 
 MAX_BYTES = 8 * 2**20
 MATRIX = ("camera_matrix", "k", "intrinsic_matrix", "mtx")
+_STRUCTURED = re.compile(r"^[^#\n]*[:<{]", re.M)
 _FORMS = "OpenCV, ROS, Kalibr, EuRoC, KITTI, Replica or one line of fx fy cx cy [k1 k2 p1 p2 [k3]]"
 
 
@@ -54,7 +55,7 @@ def read_cameras(path: Path) -> dict[str, CameraFields]:
     text = _text(path)
     if re.search(r"^\s*P\d:", text, re.M) and not text.startswith("%YAML"):
         cameras = _kitti(path, text)
-    elif re.search(r"^[^#\n]*[:<{]", text, re.M):
+    elif _STRUCTURED.search(text):
         cameras = _named(path, _document(path, text))
     else:
         cameras = _line(path)
@@ -66,7 +67,7 @@ def read_cameras(path: Path) -> dict[str, CameraFields]:
 def read_section(path: Path, name: str) -> CameraFields:
     """The part of a file under `name`, such as imu0, or else all that is at its top level."""
     text = _text(path)
-    document = _document(path, text) if re.search(r"^[^#\n]*[:<{]", text, re.M) else None
+    document = _document(path, text) if _STRUCTURED.search(text) else None
     top = document if isinstance(document, dict) else {}
     own = top.get(name)
     return (

@@ -22,8 +22,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.io.files import write_files
 from ec3r_jax.io.records_codec import decode, encode
-from ec3r_jax.io.run_folder import write_files
 from ec3r_jax.slam.records import Capture, Sensors
 from ec3r_jax.slam.shelf import Shelf
 from ec3r_jax.slam.snapshot import Snapshot

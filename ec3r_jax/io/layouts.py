@@ -62,12 +62,17 @@ def seven_scenes(folder: Path, depth: bool) -> list[Entry] | None:
 
 def replica(folder: Path, depth: bool) -> list[Entry] | None:
     """results/frame000000.jpg beside results/depth000000.png."""
-    images = folder / "results" if (folder / "results").is_dir() else folder
+    images = replica_images(folder)
     colours, depths = numbered(images, r"frame(\d{6})"), numbered(images, r"depth(\d{6})")
     if not colours or not (depths or (images.parent / "traj.txt").is_file()):
         return None
     read = partial(read_depth, units_per_metre=REPLICA_DEPTH_UNITS)
     return _paired(colours, depths if depth else {}, read)
+
+
+def replica_images(folder: Path) -> Path:
+    """The folder of the images and depth maps, given the scene or that folder itself."""
+    return folder / "results" if (folder / "results").is_dir() else folder
 
 
 def euroc(folder: Path, depth: bool) -> list[Entry] | None:

@@ -1,13 +1,13 @@
 """Mask images, and which frame each belongs to."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.images import UnreadableImage, list_images, read_mask
 from ec3r_jax.slam.records import Capture
 
@@ -52,7 +52,7 @@ def match_masks(folder: Path, labels: Iterable[str] | range) -> dict[Label, Path
     return masks
 
 
-def with_masks(frames: Labelled, masks: dict[Label, Path], warn: Callable[[str], None]) -> Labelled:
+def with_masks(frames: Labelled, masks: dict[Label, Path], warn: Warn) -> Labelled:
     """A frame without a readable mask is used whole."""
     folder, missing, count = next(iter(masks.values())).parent, [], 0
     for label, capture in frames:

@@ -5,17 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io import bags, layouts
 from ec3r_jax.io.images import UnreadableImage, list_images, read_colour
 from ec3r_jax.io.layouts import Entry
+from ec3r_jax.io.masks import Label
 
 MAX_LAG = 0.003
 """Seconds between two images that count as one moment."""
 
-Lookup = Callable[[str | int, float], np.ndarray | None]
+Lookup = Callable[[Label, float], np.ndarray | None]
 """From a frame's label and time to the other camera's image. Frames are asked for in order."""
-Opener = Callable[[bags.Warn], Lookup]
+Opener = Callable[[Warn], Lookup]
 
 
 def folder_images(kind: str, entries: list[Entry], name: str) -> tuple[Opener, np.ndarray]:
@@ -33,8 +34,8 @@ def folder_images(kind: str, entries: list[Entry], name: str) -> tuple[Opener, n
         if not paired:
             raise Ec3rError(f"no image in {folder} has the name of a frame in {own}")
 
-    def opener(warn: bags.Warn) -> Lookup:
-        def lookup(label: str | int, _: float) -> np.ndarray | None:
+    def opener(warn: Warn) -> Lookup:
+        def lookup(label: Label, _: float) -> np.ndarray | None:
             try:
                 return read_colour(paired[str(label)]) if label in paired else None
             except UnreadableImage as error:
@@ -49,18 +50,18 @@ def folder_images(kind: str, entries: list[Entry], name: str) -> tuple[Opener, n
     return opener, sample
 
 
-def topic_images(bag: bags.Bag, wanted: str, warn: bags.Warn) -> tuple[Opener, np.ndarray]:
+def topic_images(bag: bags.Bag, wanted: str, warn: Warn) -> tuple[Opener, np.ndarray]:
     """As `folder_images`, for a topic of a bag."""
     topic = bags.image_topic(bag, wanted)
 
-    def stream(warn: bags.Warn) -> Iterator[tuple[float, np.ndarray]]:
+    def stream(warn: Warn) -> Iterator[tuple[float, np.ndarray]]:
         return ((c.time, c.image) for _, c in bags.read_images(bag, topic, slice(None), warn))
 
-    def opener(warn: bags.Warn) -> Lookup:
+    def opener(warn: Warn) -> Lookup:
         images = stream(warn)
         latest: tuple[float, np.ndarray | None] = (-np.inf, None)
 
-        def lookup(_: str | int, time: float) -> np.ndarray | None:
+        def lookup(_: Label, time: float) -> np.ndarray | None:
             nonlocal latest
             while latest[0] < time - MAX_LAG:
                 latest = next(images, (np.inf, None))

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.calibration import camera_name
+from ec3r_jax.io.calibration import camera_name, present
 from ec3r_jax.io.calibration_files import CameraFields, read_cameras, read_section
-from ec3r_jax.io.images import list_files
 
 _NOISE = [
     f"{s}_{n}" for s in ("gyroscope", "accelerometer") for n in ("noise_density", "random_walk")
@@ -73,16 +72,13 @@ def file_rig(path: Path, source: str) -> RigFile:
 
 def euroc_rig(camera: Path) -> RigFile:
     """Of the folder of one camera, and the folders beside it that have images."""
-    listings = sorted(camera.parent.glob("cam*/data.csv"))
-    cameras = {}
-    for folder in {camera, *(listing.parent for listing in listings)}:
-        if list_files(folder, (".yaml",)):
-            cameras[folder.name] = next(iter(read_cameras(folder / "sensor.yaml").values()))
+    present(camera / "sensor.yaml", "rig")
+    folders = {camera, *(listing.parent for listing in camera.parent.glob("cam*/data.csv"))}
+    files = {folder.name: folder / "sensor.yaml" for folder in sorted(folders)}
+    cameras = {n: next(iter(read_cameras(f).values())) for n, f in files.items() if f.is_file()}
     imu = camera.parent / "imu0" / "sensor.yaml"
-    if camera.name not in cameras:
-        raise Ec3rError(f"the calibration {camera / 'sensor.yaml'} is missing; give a rig file")
     noise = read_section(imu, "imu0") if imu.is_file() else None
-    return RigFile(str(camera.parent), dict(sorted(cameras.items())), camera.name, noise)
+    return RigFile(str(camera.parent), cameras, camera.name, noise)
 
 
 def _camera_from_body(camera: CameraFields) -> Pose | None:

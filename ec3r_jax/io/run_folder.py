@@ -1,31 +1,27 @@
 """The folder that a run writes. docs/formats.md describes its files."""
 
 import json
-import math
 import os
-import platform
 import re
 import shutil
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
-from importlib import metadata
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.io.files import Files, write_files
 from ec3r_jax.io.map_file import read_map, write_map
 from ec3r_jax.io.overview import draw_overview
 from ec3r_jax.io.ply import MAKER, read_cloud, write_ply
+from ec3r_jax.io.run_record import FORMAT_VERSION, decode_record, encode_record
 from ec3r_jax.io.text import read_text
 from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
-from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Loop, Result
+from ec3r_jax.slam.records import Cloud, Result
 
-FORMAT_VERSION = 1
 _RECORD = "run.json"
 _MAP = "map.zip"
 _STAGING = ".writing"
@@ -33,10 +29,6 @@ _OURS = re.compile(
     r"run\.json|overview\.png|(trajectory|keyframes|odometry)(_\d+)?\.txt|cloud(_\d+)?\.ply"
 )
 _MESH = re.compile(r"mesh(_\d+)?\.(ply|glb)")
-_PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
-
-Files: TypeAlias = Iterator[tuple[str, bytes | Callable[[BinaryIO], None]]]
-"""Relative paths, each with its content or with a function that writes it."""
 
 
 def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -46,13 +38,12 @@ def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> N
     if not nearest.is_dir():
         raise Ec3rError(f"cannot write to {folder}: {nearest} is not a folder")
     interrupted = (folder / _STAGING / _RECORD).exists() and not (folder / _RECORD).exists()
-    if (existing := _result_files(folder)) and not overwrite and not interrupted:
-        raise Ec3rError(
-            f"{folder} already holds a result ({existing[0].name}); "
-            "choose another folder or pass --overwrite"
-        )
-    if os.path.lexists(folder / _MAP) and not overwrite and not interrupted:
-        raise Ec3rError(f"{folder / _MAP} is in the way; choose another folder or pass --overwrite")
+    if not (overwrite or interrupted):
+        remedy = "choose another folder or pass --overwrite"
+        if existing := _result_files(folder):
+            raise Ec3rError(f"{folder} already holds a result ({existing[0].name}); {remedy}")
+        if os.path.lexists(folder / _MAP):
+            raise Ec3rError(f"{folder / _MAP} is in the way; {remedy}")
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
@@ -89,19 +80,6 @@ def write_run(
     shutil.rmtree(staging)
 
 
-def write_files(folder: Path, files: Files) -> list[str]:
-    """Returns their names once they are safely on the disk."""
-    names = []
-    for name, content in files:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        with (folder / name).open("wb") as file:
-            file.write(content) if isinstance(content, bytes) else content(file)
-            file.flush()
-            os.fsync(file.fileno())
-        names.append(name)
-    return names
-
-
 def read_run(folder: str | os.PathLike[str]) -> Result:
     """The result in a run folder. Its views' images and maps are read when they are used."""
     folder = Path(folder)
@@ -111,7 +89,7 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
     try:
         record = json.loads(read_text(path))
         check_version(path, record["format_version"], FORMAT_VERSION)
-        result = _result(folder, record)
+        result = _filled(folder, decode_record(record), len(record["segments"]))
     except (KeyError, TypeError, ValueError) as error:
         raise Ec3rError(f"{path} is damaged ({type(error).__name__}: {error})") from error
     has_map = "views" in record and (folder / _MAP).exists()
@@ -130,18 +108,18 @@ def segment_name(stem: str, segment: int, suffix: str = "") -> str:
     return f"{stem}_{segment}{suffix}" if segment else stem + suffix
 
 
-def _result_files(folder: Path) -> list[Path]:
-    """With run.json first, which is the order in which to remove them."""
-    paths = [p for p in folder.iterdir() if is_ours(p)] if folder.is_dir() else []
-    return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
-
-
 def is_ours(path: Path) -> bool:
     """Whether a run wrote it. A user may have a mesh.ply too, so its content decides."""
     if path.is_file() and _MESH.fullmatch(path.name):
         with path.open("rb") as file:
             return MAKER.encode() in file.read(100)
     return bool(_OURS.fullmatch(path.name))
+
+
+def _result_files(folder: Path) -> list[Path]:
+    """With run.json first, which is the order in which to remove them."""
+    paths = [p for p in folder.iterdir() if is_ours(p)] if folder.is_dir() else []
+    return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
 
 
 def _finite(result: Result) -> Result:
@@ -199,94 +177,20 @@ def _files(result: Result, settings: dict[str, Any]) -> Files:
         yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
     yield _MAP, partial(write_map, result=result)
     yield "overview.png", draw_overview(result)
-    record = _plain(_record(result, settings))
-    yield _RECORD, (json.dumps(record, indent=1, allow_nan=False) + "\n").encode()
+    yield _RECORD, encode_record(result, settings)
 
 
-def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
-    status = np.select([result.segment < 0, result.is_keyframe], ["lost", "keyframe"], "tracked")
-    frames = zip(result.times, status, result.segment, strict=True)
-    return {
-        "format_version": FORMAT_VERSION,
-        "settings": settings,
-        "seed": settings.get("seed"),
-        "versions": {"python": platform.python_version()} | {n: _version(n) for n in _PACKAGES},
-        "intrinsics": asdict(result.intrinsics),
-        "calibration": asdict(result.calibration) if result.calibration else None,
-        "metric": result.metric,
-        "odometry": result.odometry is not None,
-        "views": len(result.views),
-        "failed": result.failed,
-        "warnings": result.warnings,
-        "segments": [
-            {"frames": (result.segment == segment).sum(), "points": len(cloud.points)}
-            for segment, cloud in enumerate(result.clouds)
-        ],
-        "loops": [asdict(loop) for loop in result.loops],
-        "resources": {"seconds": result.seconds, "peak_memory_bytes": _peak_memory()},
-        "frames": [
-            {"time": t, "status": s, "segment": n if n >= 0 else None} for t, s, n in frames
-        ],
-    }
-
-
-def _result(folder: Path, record: dict[str, Any]) -> Result:
-    frames = record["frames"]
-    segments = np.array([-1 if f["segment"] is None else f["segment"] for f in frames], int)
-    poses = np.tile(np.eye(4), (len(frames), 1, 1))
-    smooth, clouds = poses.copy() if record.get("odometry") else None, []
-    for segment in range(len(record["segments"])):
+def _filled(folder: Path, result: Result, segments: int) -> Result:
+    """What run.json lists, with the poses and the clouds from the files beside it."""
+    clouds = []
+    for segment in range(segments):
         clouds.append(read_cloud(folder / segment_name("cloud", segment, ".ply")))
-        for stem, into in (("trajectory", poses), ("odometry", smooth)):
-            if into is not None and (expected := (segments == segment).sum()):
+        posed = result.segment == segment
+        for stem, into in (("trajectory", result.world_from_camera), ("odometry", result.odometry)):
+            if into is not None and (expected := posed.sum()):
                 path = folder / segment_name(stem, segment, ".txt")
                 rows = read_trajectory(path).world_from_camera
                 if len(rows) != expected:
                     raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
-                into[segments == segment] = rows
-    if known := record.get("calibration"):
-        known = Calibration(**known | {"distortion": tuple(known["distortion"])})
-    return Result(
-        times=np.array([frame["time"] for frame in frames], float),
-        world_from_camera=poses,
-        segment=segments,
-        is_keyframe=np.array([frame["status"] == "keyframe" for frame in frames], bool),
-        clouds=tuple(clouds),
-        intrinsics=Intrinsics(**record["intrinsics"]),
-        loops=tuple(Loop(**loop) for loop in record["loops"]),
-        warnings=tuple(record["warnings"]),
-        seconds=record["resources"]["seconds"],
-        failed=record["failed"],
-        calibration=known,
-        metric=record.get("metric", False),
-        odometry=smooth,
-    )
-
-
-def _plain(value: Any) -> Any:
-    """As JSON's own types. Paths, and infinite settings, become strings."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value if value is None or isinstance(value, int | float | str) else str(value)
-
-
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
-
-
-def _peak_memory() -> int | None:
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+                into[posed] = rows
+    return replace(result, clouds=tuple(clouds))

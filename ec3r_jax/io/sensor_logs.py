@@ -4,13 +4,15 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io import bags
 from ec3r_jax.io.colmap_poses import FILES, read_colmap_poses
+from ec3r_jax.io.masks import Label
 from ec3r_jax.io.text import read_numbers, read_rows
 from ec3r_jax.io.trajectory import Trajectory, read_trajectory
 from ec3r_jax.slam.records import VelocityLog
@@ -27,25 +29,15 @@ def read_imu_table(path: Path) -> Table:
     return rows
 
 
-def bag_imu_table(bag: bags.Bag, wanted: str, warn: bags.Warn) -> Table:
+def bag_imu_table(bag: bags.Bag, wanted: str, warn: Warn) -> Table:
     """Of the wanted topic, or else of the only one that an IMU wrote."""
-    names = [name for name, topic in bag.topics.items() if topic.type == _IMU]
+    names = bags.topics_of_type(bag, _IMU)
     found = [name for name in names if name.strip("/") == wanted.strip("/")] or names
     if len(found) != 1:
         choice = f"; give one of {', '.join(names)} as imu0's rostopic in the rig file"
         raise Ec3rError(f"{bag.path} has {len(names)} IMU topics{choice if names else ''}")
     with closing(bags.messages(bag, found[0], warn)) as stream:
-        rows = [
-            [
-                time,
-                *(
-                    getattr(v, a)
-                    for v in (m.angular_velocity, m.linear_acceleration)
-                    for a in "xyz"
-                ),
-            ]
-            for time, m in stream
-        ]
+        rows = [[t, *_xyz(m.angular_velocity), *_xyz(m.linear_acceleration)] for t, m in stream]
     return _in_order(np.reshape(rows, (-1, 7)))
 
 
@@ -57,7 +49,7 @@ def read_velocity_log(path: Path) -> VelocityLog:
     return VelocityLog(rows[:, 0], rows[:, 1:4], rows[:, 4:7], battery)
 
 
-def read_priors(path: Path, frame_times: Callable[[], Mapping[str | int, float]]) -> Trajectory:
+def read_priors(path: Path, frame_times: Callable[[], Mapping[Label, float]]) -> Trajectory:
     """`frame_times` gives the time of each frame by its file's name, or by its number."""
     if not path.exists():
         raise Ec3rError(f"the pose priors {path} do not exist")
@@ -78,7 +70,11 @@ def read_priors(path: Path, frame_times: Callable[[], Mapping[str | int, float]]
     return Trajectory(given.times[rows], given.world_from_camera[rows])
 
 
-def _time_of(name: str, known: Mapping[str | int, float]) -> float | None:
+def _xyz(vector: Any) -> tuple[float, float, float]:
+    return vector.x, vector.y, vector.z
+
+
+def _time_of(name: str, known: Mapping[Label, float]) -> float | None:
     stem = PurePosixPath(name.replace("\\", "/")).stem
     number = re.search(r"\d+$", stem)
     return known.get(stem, known.get(int(number[0])) if number else None)

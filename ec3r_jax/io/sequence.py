@@ -2,28 +2,20 @@
 
 import math
 import os
-import sys
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io import bags, video
-from ec3r_jax.io.calibration import file_camera, folder_camera, no_calibration, to_calibration
+from ec3r_jax.errors import Ec3rError, Warn
+from ec3r_jax.io import bags
+from ec3r_jax.io.calibration import file_camera, no_calibration, to_calibration
 from ec3r_jax.io.calibration_files import CameraFields, read_cameras
-from ec3r_jax.io.images import SUFFIXES, UnreadableImage, is_image, list_files, read_colour
-from ec3r_jax.io.layouts import Entry, recognise
 from ec3r_jax.io.masks import Labelled, match_masks, with_masks, with_one_mask
-from ec3r_jax.io.sensor_input import Frames, Request, attach, in_depth_units
+from ec3r_jax.io.sensor_input import Request, attach
+from ec3r_jax.io.sources import Reader, Source, in_depth_units, open_source
 from ec3r_jax.settings import Sensor, sensor_names
 from ec3r_jax.slam.records import Calibration, Capture
-
-Warn = Callable[[str], None]
-_SIZE_SAMPLES = 5
 
 
 @dataclass
@@ -46,21 +38,6 @@ class Sequence:
     def _warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
-
-
-@dataclass(frozen=True)
-class _Source:
-    kind: str
-    count: int | None
-    read: Callable[[Warn], Labelled]
-    labels: list[str] | range
-    """Of the frames that it may have."""
-    name: str = ""
-    """The topic, or the folder of the images, by which a calibration file may know the camera."""
-    camera: Callable[[Warn], CameraFields] | None = None
-    entries: list[Entry] = field(default_factory=list)
-    """Of a folder's chosen frames."""
-    bag: bags.Bag | None = None
 
 
 def open_sequence(
@@ -107,13 +84,12 @@ def open_sequence(
         raise Ec3rError(f"start must be at least 0 and less than stop, not {start} and {stop}")
     if not path.exists():
         raise Ec3rError(f"{path} does not exist")
-    if rig and request.rig and topic is None and bags.is_bag(path):
-        topic = next(iter(read_cameras(request.rig).values())).word("rostopic") or None
+    if rig and topic is None and bags.is_bag(path):
+        topic = next(iter(read_cameras(Path(rig)).values())).word("rostopic") or None
     chosen = slice(start, stop, stride)
-    source = _open(path, fps, depth or "depth" in use, chosen, topic)
+    source = open_source(path, fps, depth or "depth" in use, chosen, topic)
     if depth_units is not None or "depth" in use:
-        entries = in_depth_units(path, source.kind, source.entries, depth_units)
-        source = replace(source, read=partial(_read_entries, entries, _usual_shape(entries)))
+        source = in_depth_units(source, depth_units)
     sequence = Sequence(source.kind, source.count, lambda warn: _captures(source.read(warn)))
     first = list(islice(sequence, 2))
     if (usable := len(first)) < 2:
@@ -123,15 +99,14 @@ def open_sequence(
         raise Ec3rError(f"{path} has {frames}{among}; at least two are needed{cause}")
     read, known = source.read, None
     if calibration is not None:
-        camera = _camera(path, source, calibration, sequence._warn)
+        camera = _camera(source, calibration, sequence._warn)
         height, width = first[0].image.shape[:2]
         known = to_calibration(camera, (width, height), sequence._warn)
     if masks is not None:
         read = _masked(source, Path(masks))
         next(read(sequence._warn))  # A wrong mask is refused now, not during the run.
     if use or request.priors or request.velocity:
-        frames_of = Frames(path, source.kind, source.name, source.entries, source.bag, source.read)
-        read = attach(request, frames_of, known, read, sequence._warn)
+        read = attach(request, source, known, read, sequence._warn)
     return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use)
 
 
@@ -143,108 +118,16 @@ def _captures(frames: Labelled, calibration: Calibration | None = None) -> Itera
     return (replace(capture, calibration=calibration) for _, capture in frames)
 
 
-def _camera(
-    path: Path, source: _Source, calibration: str | os.PathLike[str], warn: Warn
-) -> CameraFields:
+def _camera(source: Source, calibration: str | os.PathLike[str], warn: Warn) -> CameraFields:
     if os.fspath(calibration) != "dataset":
         return file_camera(Path(calibration), source.name, warn)
     if source.camera is None:
-        raise no_calibration(path)
+        raise no_calibration(source.path)
     return source.camera(warn)
 
 
-def _masked(source: _Source, path: Path) -> Callable[[Warn], Labelled]:
+def _masked(source: Source, path: Path) -> Reader:
     if not path.is_dir():
         return lambda warn: with_one_mask(source.read(warn), path)
     masks = match_masks(path, source.labels)
     return lambda warn: with_masks(source.read(warn), masks, warn)
-
-
-def _open(path: Path, fps: float, depth: bool, chosen: slice, topic: str | None) -> _Source:
-    if bags.is_bag(path):
-        return _open_bag(path, depth, chosen, topic)
-    if topic is not None:
-        raise Ec3rError(f"{path} is not a ROS bag, so it has no topic {topic}")
-    return (_open_folder if path.is_dir() else _open_video)(path, fps, depth, chosen)
-
-
-def _open_bag(path: Path, depth: bool, chosen: slice, topic: str | None) -> _Source:
-    if depth:
-        raise Ec3rError(_no_depth(path))
-    bag = bags.open_bag(path)
-    topic = bags.image_topic(bag, topic)
-    numbers = range(bag.topics[topic].messages)[chosen]
-    read = partial(bags.read_images, bag, topic, chosen)
-    camera = partial(bags.camera_info, bag, topic)
-    return _Source("bag", len(numbers), read, numbers, topic, camera, bag=bag)
-
-
-def _open_video(path: Path, fps: float, depth: bool, chosen: slice) -> _Source:
-    if not path.is_file():
-        raise Ec3rError(f"{path} is neither a file nor a folder")
-    if path.suffix.lower() in SUFFIXES and is_image(path):
-        raise Ec3rError(f"{path} is a single image; give a video or a folder of images")
-    total = video.count_frames(path)
-    if depth:
-        raise Ec3rError(_no_depth(path))
-    numbers = range(total or sys.maxsize)[chosen]
-    read = partial(video.read_video, path, fps, chosen)
-    return _Source("video", len(numbers) if total else None, read, numbers)
-
-
-def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> _Source:
-    kind, entries = recognise(path, fps, depth)
-    if not entries:
-        raise Ec3rError(f"{path} holds no images ({' '.join(SUFFIXES)}){_instead(path)}")
-    images = entries[0].image.absolute().parent
-    name = images.parent.name if images.name == "data" else images.name
-    entries = entries[chosen]
-    if depth and entries and not any(entry.depth for entry in entries):
-        raise Ec3rError(_no_depth(path))
-    read = partial(_read_entries, entries, _usual_shape(entries))
-    labels = [entry.image.name for entry in entries]
-    return _Source(
-        kind, len(entries), read, labels, name, partial(folder_camera, kind, path), entries
-    )
-
-
-def _instead(folder: Path) -> str:
-    if others := list_files(folder, (".heic", ".heif", ".avif", ".dng", ".exr")):
-        return f"; convert files such as {others[0].name} to JPEG or PNG"
-    if recordings := list_files(folder, (".bag", ".mp4", ".mov", ".mkv", ".avi")):
-        return f"; try a file inside it, such as {recordings[0]}"
-    inside = sorted(p for p in folder.iterdir() if p.is_dir() and p.name[0] != ".")
-    return f"; try a folder inside it, such as {inside[0]}" if inside else ""
-
-
-def _no_depth(path: Path) -> str:
-    return f"found no depth for the frames of {path}; it is read from TUM, 7-Scenes and Replica"
-
-
-def _usual_shape(entries: list[Entry]) -> tuple[int, ...] | None:
-    """By a vote, so that a stray image at the start cannot disqualify all the others."""
-    shapes: Counter[tuple[int, ...]] = Counter()
-    for entry in entries[:: max(1, len(entries) // _SIZE_SAMPLES)]:
-        with suppress(UnreadableImage):
-            shapes[read_colour(entry.image).shape] += 1
-    return shapes.most_common(1)[0][0] if shapes else None
-
-
-def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: Warn) -> Labelled:
-    for entry in entries:
-        try:
-            image = read_colour(entry.image)
-        except UnreadableImage as error:
-            warn(f"skipped a frame: {error}")
-            continue
-        shape = shape or image.shape
-        if image.shape != shape:
-            size, usual = (f"{s[1]}x{s[0]}" for s in (image.shape, shape))
-            warn(f"skipped a frame: {entry.image} is {size}, but the others are {usual}")
-            continue
-        try:
-            depth = entry.depth() if entry.depth else None
-        except UnreadableImage as error:
-            warn(f"skipped a depth map: {error}")
-            depth = None
-        yield entry.image.name, Capture(entry.time, image, depth)

@@ -4,15 +4,14 @@ import difflib
 import json
 import os
 import tomllib
-import uuid
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.io.files import write_atomically
 from ec3r_jax.io.text import read_text
 from ec3r_jax.settings import Params, Settings
 
@@ -48,33 +47,11 @@ def write_settings(path: str | os.PathLike[str], settings: Settings) -> None:
     write_atomically(Path(path), text.encode())
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """A reader finds the old content or the new, even after a crash or on a full disk."""
-    target = Path(os.path.realpath(path))
-    staged = target.parent / f".{uuid.uuid4().hex}.writing"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with staged.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        staged.replace(target)
-    except OSError as error:
-        raise Ec3rError(f"cannot write {path}: {error.strerror}") from error
-    finally:
-        with suppress(OSError):
-            staged.unlink()
-
-
 def _settings(table: dict[str, Any]) -> Settings:
     version = table.pop("format_version", 1)
     if type(version) is not int or version < 1:
         raise Ec3rError(f"format_version must be a whole number from 1, not {_toml(version)}")
-    if version > FORMAT_VERSION:
-        raise Ec3rError(
-            f"it has format version {version}, but this ec3r-jax reads up to {FORMAT_VERSION};"
-            " upgrade it"
-        )
+    check_version("it", version, FORMAT_VERSION)
     kinds = get_type_hints(Settings)
     for name in table:
         if name not in kinds:

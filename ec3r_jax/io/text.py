@@ -84,11 +84,6 @@ def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np
     return np.array(table)
 
 
-def _look_alike(fields: list[str], data: list[str]) -> bool:
-    endings = {re.sub(r"[-\d]+", "0", row[-1]) for row in (fields, data)}
-    return len(fields) >= len(data) and len(endings) == 1
-
-
 def split_fields(line: str, max_fields: int = 0) -> list[str]:
     """The fields of one line of a table."""
     line = line.replace("\u2212", "-").strip(" \t\xa0,;\x1a\ufeff")
@@ -97,3 +92,8 @@ def split_fields(line: str, max_fields: int = 0) -> list[str]:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)
     fields = re.split(r"\s*[,;]\s*|\s+", line, maxsplit=max(max_fields - 1, 0))
     return [field.strip("\"'") for field in fields]
+
+
+def _look_alike(fields: list[str], data: list[str]) -> bool:
+    endings = {re.sub(r"[-\d]+", "0", row[-1]) for row in (fields, data)}
+    return len(fields) >= len(data) and len(endings) == 1

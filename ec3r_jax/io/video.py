@@ -1,6 +1,6 @@
 """Video files, upright and with their own times."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import av.container
 import cv2
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
+from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.images import MAX_PIXELS, UnreadableImage, check_size
 from ec3r_jax.slam.records import Capture
 
@@ -23,9 +23,7 @@ def count_frames(path: Path) -> int | None:
         return container.streams.video[0].frames or None
 
 
-def read_video(
-    path: Path, fps: float, chosen: slice, warn: Callable[[str], None]
-) -> Iterator[tuple[int, Capture]]:
+def read_video(path: Path, fps: float, chosen: slice, warn: Warn) -> Iterator[tuple[int, Capture]]:
     """The chosen frames among those that decode, numbered. `fps` serves if they have no times."""
     with _open(path) as container:
         aspect = float(container.streams.video[0].sample_aspect_ratio or 1)
@@ -72,7 +70,7 @@ def _unopenable(path: Path) -> str:
 
 
 def _decode(
-    container: av.container.InputContainer, path: Path, warn: Callable[[str], None]
+    container: av.container.InputContainer, path: Path, warn: Warn
 ) -> Iterator[av.VideoFrame]:
     stream = container.streams.video[0]
     damaged, packets, end = False, 0, 0.0

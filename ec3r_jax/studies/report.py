@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ec3r_jax.batch.table import Cell, markdown, spreadsheet
-from ec3r_jax.io.settings_file import write_atomically
+from ec3r_jax.io.files import write_atomically
 from ec3r_jax.studies.ablation import Sensitivity
 
 COLUMNS = (
