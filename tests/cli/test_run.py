@@ -7,10 +7,12 @@ import av
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import FOCAL, HEIGHT, WIDTH, film
+from scenes import FOCAL, HEIGHT, WIDTH, film, path
 
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.room import loop_path, render
+from ec3r_jax.geometry.rigid import transformed
+from ec3r_jax.io import read_run
 
 
 def save(images, folder):
@@ -46,6 +48,20 @@ def test_intrinsics_of_large_portrait_images_are_in_their_own_pixels(tmp_path):
     np.testing.assert_allclose(
         [found[k] for k in ("fx", "cx", "cy")], [690, 359.5, 479.5], rtol=0.02
     )
+
+
+def test_masked_pixels_give_no_points(tmp_path):
+    """The camera slides upwards, so a column of the image shows one slice of the room."""
+    poses = path(np.linspace((0, 0.3, 0), (0, -0.3, 0), 12))
+    images, mask = save([c.image for c in film(poses)], tmp_path / "images"), tmp_path / "mask.png"
+    Image.fromarray(np.tile(abs(np.arange(WIDTH) - 160) > 40, (HEIGHT, 1))).save(mask)
+    assert main(["run", str(images), "--out", str(tmp_path / "out"), "--masks", str(mask)]) == 0
+    result = read_run(tmp_path / "out")
+    camera, pose = result.intrinsics, result.world_from_camera[0]
+    x, _, z = transformed(np.linalg.inv(pose), result.clouds[0].points).T
+    columns = camera.fx * x / z + camera.cx
+    left, hidden, right = np.histogram(columns, [0, 122, 198, WIDTH])[0]
+    assert hidden == 0 and min(left, right) > 1000 and (result.segment == 0).all()
 
 
 def test_demo_reports_its_error(tmp_path, capsys):
