@@ -33,16 +33,14 @@ def execute(job: Job) -> Outcome:
 
 
 def _run(job: Job, started: Outcome) -> Outcome:
-    settings, selection = pipeline.resolve(job.settings), job.selection._asdict()
-    sequence = io.open_sequence(
-        job.sequence, depth=settings.reads_depth(), use=settings.use, **selection
-    )
+    settings = pipeline.resolve(job.settings)
+    sequence = job.selection.open(job.sequence, settings)
     start = time.perf_counter()
     with _compilations() as compilations:
         result = pipeline.run(sequence, settings)
     seconds = time.perf_counter() - start
     result = replace(result, warnings=(*sequence.warnings, *result.warnings))
-    io.write_run(job.folder, result, asdict(settings) | selection, overwrite=True)
+    io.write_run(job.folder, result, asdict(settings) | job.selection._asdict(), overwrite=True)
     if result.failed:
         raise Ec3rError(
             f"registration failed: the geometry from {settings.reconstructor} contradicts the"

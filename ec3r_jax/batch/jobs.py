@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from ec3r_jax import io
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
+from ec3r_jax.io.bags import bag_files, is_bag
 from ec3r_jax.io.layouts import recognise
 from ec3r_jax.settings import Settings
 
@@ -27,6 +29,18 @@ class Selection(NamedTuple):
     start: int = 0
     stop: int | None = None
     stride: int = 1
+    topic: str | None = None
+
+    def of(self, path: Path) -> "Selection":
+        """For one of several inputs, of which only the bags have a topic."""
+        with suppress(Ec3rError, OSError):  # Opening it reports what cannot be read.
+            return self if is_bag(path) else self._replace(topic=None)
+        return self
+
+    def open(self, path: Path, settings: Settings) -> io.Sequence:
+        """With the sensors that the settings read."""
+        depth = settings.reads_depth()
+        return io.open_sequence(path, depth=depth, use=settings.use, **self._asdict())
 
 
 ALL_FRAMES = Selection()
@@ -57,12 +71,12 @@ def plan(
     jobs, outer, inner = [], _folder_names(sequences), _folder_names(settings)
     for name, path in sequences.items():
         path = Path(os.path.abspath(path))
-        fingerprint = _fingerprint(path)
+        fingerprint, frames = _fingerprint(path), selection.of(path)
         for label, chosen in settings.items():
             for seed in dict.fromkeys(seeds or [chosen.seed]):
                 folder = Path(out).absolute() / "runs" / outer[name] / inner[label] / f"seed-{seed}"
                 seeded = replace(chosen, seed=seed)
-                jobs.append(Job(name, label, path, fingerprint, seeded, selection, folder))
+                jobs.append(Job(name, label, path, fingerprint, seeded, frames, folder))
     return jobs
 
 
@@ -95,7 +109,9 @@ def _fingerprint(sequence: Path) -> str:
     """What cannot be read is left out here, and reported by the job."""
     digest, files = hashlib.sha256(), [sequence]
     with suppress(Ec3rError, OSError):
-        if sequence.is_dir():
+        if sequence.is_dir() and is_bag(sequence):
+            files = bag_files(sequence)
+        elif sequence.is_dir():
             files = [entry.image for entry in recognise(sequence)[1]]
     for file in files:
         with suppress(OSError):

@@ -60,10 +60,13 @@ def finished(job: Job) -> Outcome | None:
 
 def _request(job: Job) -> dict[str, Any]:
     """Settings are spelt out for either kind of worker, so that a changed default counts too."""
+    selection = job.selection._asdict()
+    if job.selection.topic is None:  # As in the jobs that were stored before there was one.
+        del selection["topic"]
     request = {
         "sequence": str(job.sequence),
         "fingerprint": job.fingerprint,
-        "selection": job.selection._asdict(),
+        "selection": selection,
         "settings_on_cpu": _spelt_out(job.settings.resolved(accelerated=False)),
         "settings_on_accelerator": _spelt_out(job.settings.resolved(accelerated=True)),
     }

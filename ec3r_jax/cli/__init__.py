@@ -1,22 +1,15 @@
 """The `ec3r` command. Only the chosen subcommand's module is imported."""
 
-import argparse
 import difflib
-import functools
 import importlib
-import inspect
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import takewhile
-from typing import Any, get_args
 
 import tyro
 
+from ec3r_jax.cli.flags import gather_sensors, over_settings_file
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.settings import Sensor, Settings
-
-_SENSORS = set(get_args(Sensor))
 
 # Words on the command line: the module in this package, its function, and a line of help.
 COMMANDS = {
@@ -40,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, (module, function, _) in COMMANDS.items():
         length = len(name.split())
         if words[:length] == name.split():
-            return _call(name, module, function, _gathered(words[length:]))
+            return _call(name, module, function, gather_sensors(words[length:]))
     asked = " ".join(takewhile(lambda word: not word.startswith("-"), words[:2]))
     group = [name for name in COMMANDS if name.startswith(f"{asked} ".lstrip())]
     if not group:
@@ -53,29 +46,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0 if wanted else 2
 
 
-def _gathered(arguments: list[str]) -> list[str]:
-    """`--use a --use b` and `--use a,b` become one `--use a b`, last so that it takes no path."""
-    rest: list[str] = []
-    sensors: list[str] = []
-    listing, first = False, 0
-    for word in arguments:
-        names = word.removeprefix("--use=").split(",")
-        if word == "--use":
-            listing, first = True, len(sensors)
-        elif word.startswith("--use=") or (
-            listing and not word.startswith("-") and (len(sensors) == first or {*names} <= _SENSORS)
-        ):
-            sensors += names
-        else:
-            listing = False
-            rest.append(word)
-    return [*rest, "--use", *sensors] if len(rest) < len(arguments) else rest
-
-
 def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
     try:
         command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
-        tyro.cli(_over_settings_file(command, arguments), args=arguments, prog=f"ec3r {name}")
+        tyro.cli(over_settings_file(command, arguments), args=arguments, prog=f"ec3r {name}")
     except (Ec3rError, OSError) as error:
         print("ec3r: error:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 1
@@ -83,34 +57,6 @@ def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
         print("ec3r: interrupted", file=sys.stderr)
         return 130
     return 0
-
-
-def _over_settings_file(command: Callable[..., None], arguments: list[str]) -> Callable[..., None]:
-    """`command`, with the file after `--settings` as the default of its `settings`.
-
-    This comes before parsing, after which a flag given its usual default looks like one left out.
-    """
-    signature = inspect.signature(command)
-    if "settings_file" not in signature.parameters:
-        return command
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--settings", nargs="?")
-    if (path := parser.parse_known_args(arguments)[0].settings) is None:
-        return command
-    from ec3r_jax.io.settings_file import read_settings
-
-    stored = read_settings(path)
-
-    @functools.wraps(command)
-    def merged(*args: Any, settings: Settings, **kwargs: Any) -> None:
-        thresholds = stored.thresholds | settings.thresholds
-        command(*args, settings=replace(settings, thresholds=thresholds), **kwargs)
-
-    # tyro would turn each entry of a default dictionary into a flag, in place of --thresholds.
-    parameters = dict(signature.parameters)
-    parameters["settings"] = parameters["settings"].replace(default=replace(stored, thresholds={}))
-    vars(merged)["__signature__"] = signature.replace(parameters=list(parameters.values()))
-    return merged
 
 
 def _usage(names: list[str]) -> str:

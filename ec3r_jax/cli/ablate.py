@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from ec3r_jax.cli.run import DEFAULTS, Flags, SettingsFile
+from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.settings import Params
 
@@ -18,10 +18,11 @@ def ablate(
     spread: float = 0.2,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: float = 30.0,
-    start: int = 0,
-    stop: int | None = None,
-    stride: int = 1,
+    fps: Fps = 30.0,
+    start: Start = 0,
+    stop: Stop = None,
+    stride: Stride = 1,
+    topic: Topic = None,
 ) -> None:
     """Tabulates and plots d loss / d log(parameter) for every threshold.
 
@@ -32,30 +33,25 @@ def ablate(
         loss: `auto` is the ATE where there is ground truth, and otherwise the inconsistency.
         pairs: Pairs of real runs for each threshold that has no pathwise gradient.
         spread: The mean step of those runs, in the threshold's natural logarithm.
-        settings_file: A TOML file of settings. Flags that are given override it.
-        fps: Frames per second of a plain folder of images.
-        start: The first frame to use, counted from 0.
-        stop: The frame before which to stop.
-        stride: Use every n-th frame.
     """
     from ec3r_jax import studies
     from ec3r_jax.batch import Selection, name_paths
     from ec3r_jax.batch.cache import keep_compiled_programs
-    from ec3r_jax.io import open_sequence
     from ec3r_jax.studies.objective import chosen
     from ec3r_jax.studies.perturbation import check_design
 
     if not sequences:
         raise Ec3rError("give at least one sequence, before --parameters")
-    names, selection = chosen(parameters or Params._fields), Selection(fps, start, stop, stride)
+    names = chosen(parameters or Params._fields)
+    selection = Selection(fps, start, stop, stride, topic)
     check_design(pairs, spread)
     for path in sequences:  # A mistake should show now, not after the first sequence's runs.
-        open_sequence(path, **selection._asdict())
+        selection.of(path).open(path, settings)
     out.mkdir(parents=True, exist_ok=True)
     keep_compiled_programs()
     tables: dict[tuple[str, str], list[studies.Sensitivity]] = {}
     for name, path in name_paths(sequences).items():
-        trial = studies.open_trial(path, settings, loss, selection)
+        trial = studies.open_trial(path, settings, loss, selection.of(path))
         print(f"{name}: d {trial.loss_name} / d log(parameter)", flush=True)
         rows = tables[name, trial.loss_name] = []
         for row in studies.ablate(trial, names, pairs, spread):

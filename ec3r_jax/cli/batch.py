@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from ec3r_jax.cli.flags import Fps, Start, Stop, Stride, Topic
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.settings import Settings
 
@@ -15,10 +16,11 @@ def batch(
     seeds: tuple[int, ...] = (),
     workers: int | None = None,
     scheduler: str | None = None,
-    fps: float = 30.0,
-    start: int = 0,
-    stop: int | None = None,
-    stride: int = 1,
+    fps: Fps = 30.0,
+    start: Start = 0,
+    stop: Stop = None,
+    stride: Stride = 1,
+    topic: Topic = None,
 ) -> None:
     """Runs sequences x settings x seeds into one table. Run it again to resume.
 
@@ -29,10 +31,6 @@ def batch(
         seeds: With none, each file's own seed is used.
         workers: How many local worker processes to use. None means one for each device.
         scheduler: Run on the Dask cluster whose scheduler has this address.
-        fps: Frames per second of a plain folder of images.
-        start: The first frame to use, counted from 0.
-        stop: The frame before which to stop.
-        stride: Use every n-th frame.
     """
     from ec3r_jax.batch import Selection, name_paths, plan, run_batch
     from ec3r_jax.io.settings_file import read_settings
@@ -40,7 +38,7 @@ def batch(
     if not sequences:
         raise Ec3rError("give at least one sequence, before --settings and --seeds")
     named = {name: read_settings(path) for name, path in name_paths(settings, ".toml").items()}
-    selection = Selection(fps, start, stop, stride)
+    selection = Selection(fps, start, stop, stride, topic)
     jobs = plan(name_paths(sequences), named or {"default": Settings()}, out, seeds, selection)
     say = partial(print, flush=True)
     outcomes = run_batch(jobs, out, workers=workers, scheduler=scheduler, say=say)

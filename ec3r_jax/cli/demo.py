@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ec3r_jax.cli.run import DEFAULTS, Flags
+from ec3r_jax.cli.flags import DEFAULTS, Flags
 from ec3r_jax.errors import Ec3rError
 
 FOCAL, WIDTH, HEIGHT = 360.0, 512, 384

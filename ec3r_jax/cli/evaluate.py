@@ -31,7 +31,7 @@ def evaluate(
     """Score a run against a data set's ground truth.
 
     Args:
-        sequence: The folder given to `ec3r run`, or a file of true poses in the TUM format.
+        sequence: The input given to `ec3r run`, or a file of true poses in the TUM format.
         run: The folder that `ec3r run` wrote.
         metric: Align the trajectory rigidly, without fitting a scale.
         delta: The relative pose error is over this many poses.

@@ -5,13 +5,8 @@ from typing import Annotated, Any
 
 import tyro
 
+from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.settings import Settings
-
-Flags = Annotated[Settings, tyro.conf.arg(name="")]
-DEFAULTS = Settings()
-# `cli.main` reads this file, and passes on its settings with the flags laid over them.
-SettingsFile = Annotated[Path | None, tyro.conf.arg(name="settings", metavar="FILE")]
 
 
 def run(
@@ -20,12 +15,12 @@ def run(
     out: Path,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: float = 30.0,
-    start: int = 0,
-    stop: int | None = None,
-    stride: int = 1,
+    fps: Fps = 30.0,
+    start: Start = 0,
+    stop: Stop = None,
+    stride: Stride = 1,
     overwrite: bool = False,
-    topic: str | None = None,
+    topic: Topic = None,
     calibration: Annotated[str | None, tyro.conf.arg(metavar="FILE|dataset")] = None,
     masks: Path | None = None,
     resume: bool = False,
@@ -44,13 +39,7 @@ def run(
         input: A video, a ROS bag, a folder of images, or a folder of TUM, 7-Scenes, Replica,
             EuRoC or KITTI.
         out: The run folder to write.
-        settings_file: A TOML file of settings. Flags that are given override it.
-        fps: Frames per second of a plain folder of images.
-        start: The first frame to use, counted from 0.
-        stop: The frame before which to stop.
-        stride: Use every n-th frame.
         overwrite: Replace a result that is already in the run folder.
-        topic: The image topic, for a ROS bag that has several.
         calibration: Known intrinsics: an OpenCV, ROS or Kalibr file, or the word dataset.
         masks: One image, or a folder with one for each frame. What is black is ignored.
         resume: Go on from the run folder's checkpoint, if it has one.
@@ -71,26 +60,14 @@ def run(
         raise Ec3rError(f"--checkpoint-seconds must be at least 0, not {checkpoint_seconds}")
     if mesh and not settings.dense:
         raise Ec3rError("--mesh is made from the dense map, which --no-dense leaves out")
-    sensing: dict[str, Any] = {"rig": rig, "depth_units": depth_units}
-    sensing |= {"pose_priors": pose_priors, "velocity_log": velocity_log}
-    sequence = io.open_sequence(
-        input,
-        fps=fps,
-        depth=settings.reads_depth(),
-        start=start,
-        stop=stop,
-        stride=stride,
-        topic=topic,
-        calibration=calibration,
-        masks=masks,
-        use=settings.use,
-        **sensing,
-    )
+    selection: dict[str, Any] = {"fps": fps, "start": start, "stop": stop, "stride": stride}
+    selection |= {"topic": topic, "calibration": calibration, "masks": masks, "rig": rig}
+    selection |= {"depth_units": depth_units, "pose_priors": pose_priors}
+    selection |= {"velocity_log": velocity_log}
+    sequence = io.open_sequence(input, depth=settings.reads_depth(), use=settings.use, **selection)
     if resume and not overwrite and (out / "run.json").exists() and not has_checkpoint(out):
         print(f"{out} holds a finished run, so there is nothing to resume")
         return
-    selection: dict[str, object] = {"fps": fps, "start": start, "stop": stop, "stride": stride}
-    selection |= {"topic": topic, "calibration": calibration, "masks": masks} | sensing
     if map is not None:
         if map.resolve() == out.resolve():
             raise Ec3rError(f"--out must not be the map's own folder, {map}, which stays as it is")

@@ -77,6 +77,8 @@ def run_and_write(
         if keeper.stopped:
             warnings.append(f"interrupted after {len(result.times)} frames; --resume goes on")
         result = replace(result, warnings=tuple(warnings))
+        if topic := getattr(captures, "topic", None):  # `export --images` must find it again.
+            recorded = recorded | {"topic": topic}
         io.write_run(to.folder, result, recorded, to.overwrite)
         if not keeper.stopped:
             keeper.discard()

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from ec3r_jax.cli.run import DEFAULTS, Flags, SettingsFile
+from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
 from ec3r_jax.errors import Ec3rError
 
 
@@ -18,11 +18,12 @@ def tune(
     rate: float = 0.3,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: float = 30.0,
-    start: int = 0,
-    stop: int | None = None,
-    stride: int = 1,
+    fps: Fps = 30.0,
+    start: Start = 0,
+    stop: Stop = None,
+    stride: Stride = 1,
     overwrite: bool = False,
+    topic: Topic = None,
 ) -> None:
     """Lowers the loss on some sequences by moving thresholds, and writes a settings file.
 
@@ -34,11 +35,6 @@ def tune(
         loss: `auto` is the ATE where there is ground truth, and otherwise the inconsistency.
         rounds: The most proposals to check by real runs.
         rate: Adam's step, in the thresholds' natural logarithms.
-        settings_file: A TOML file of settings to start from. Flags that are given override it.
-        fps: Frames per second of a plain folder of images.
-        start: The first frame to use, counted from 0.
-        stop: The frame before which to stop.
-        stride: Use every n-th frame.
         overwrite: Replace a file that is already at `out`.
     """
     from ec3r_jax import studies
@@ -54,9 +50,9 @@ def tune(
     if out.exists() and not overwrite:
         raise Ec3rError(f"{out} exists; pass --overwrite to replace it")
     keep_compiled_programs()
-    selection, trials = Selection(fps, start, stop, stride), []
+    selection, trials = Selection(fps, start, stop, stride, topic), []
     for name, path in name_paths(sequences).items():
-        trials.append(studies.open_trial(path, settings, loss, selection))
+        trials.append(studies.open_trial(path, settings, loss, selection.of(path)))
         print(f"{name}: the loss is the {trials[-1].loss_name}", flush=True)
     # The values suit these parts, so `auto` must not choose others on another machine.
     settings, losses = replace(settings, preset=trials[0].settings.preset), []

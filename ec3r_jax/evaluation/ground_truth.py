@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.trajectories import associate
 from ec3r_jax.io import layouts
+from ec3r_jax.io.bags import is_bag
 from ec3r_jax.io.calibration_files import read_section
 from ec3r_jax.io.images import read_depth
 from ec3r_jax.io.text import read_numbers
@@ -36,10 +37,9 @@ def read_ground_truth(path: Path) -> Trajectory:
         raise Ec3rError(f"{path} does not exist")
     if path.is_file() and path.suffix.lower() in ("", ".txt", ".csv", ".tsv", ".tum"):
         return read_trajectory(path)
-    folder = path.absolute() if path.is_dir() else path.absolute().parent
-    kind = layouts.recognise(folder)[0] if path.is_dir() else "video"
     readers = {"7-scenes": _seven_scenes, "replica": _replica, "euroc": _euroc, "kitti": _kitti}
-    return readers.get(kind, _tum)(folder.resolve())
+    kind = layouts.recognise(path.absolute())[0] if path.is_dir() else None
+    return readers[kind](path.resolve()) if kind in readers else _beside(path)
 
 
 def seven_scenes_depth(folder: Path, truth: Trajectory, times: np.ndarray) -> Iterator[TrueDepth]:
@@ -76,16 +76,21 @@ def _lift(depth: np.ndarray, focal: np.ndarray, centre: np.ndarray, pose: np.nda
     return np.concatenate([(pixels - centre) / focal * z, z], -1) @ pose[:3, :3].T + pose[:3, 3]
 
 
-def _first(folder: Path, *candidates: Path) -> Path:
+def _first(sequence: Path, *candidates: Path, hint: str = "") -> Path:
     for path in candidates:
         if path.is_file():
             return path
-    raise Ec3rError(f"found no ground truth for {folder}: expected {candidates[0]}")
+    raise Ec3rError(f"found no ground truth for {sequence}: expected {candidates[0]}{hint}")
 
 
-def _tum(folder: Path) -> Trajectory:
+def _beside(path: Path) -> Trajectory:
+    """Of an input whose layout has no place of its own for the poses."""
+    folder = (path if path.is_dir() else path.absolute().parent).resolve()
     name = "groundtruth.txt"
-    return read_trajectory(_first(folder, folder / name, folder.parent / name))
+    hint = ", with rows of t tx ty tz qx qy qz qw"
+    if is_bag(path):
+        hint += "; poses are not read from a bag's topics"
+    return read_trajectory(_first(path, folder / name, folder.parent / name, hint=hint))
 
 
 def _seven_scenes(folder: Path) -> Trajectory:

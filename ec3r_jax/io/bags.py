@@ -53,8 +53,13 @@ def is_bag(path: Path) -> bool:
     if not path.is_dir():
         return path.name.lower().endswith(_ROS1 + _ROS2)
     if (path / "metadata.yaml").is_file():
-        return bool(list_files(path, (*_ROS2, ".zstd")))
+        return bool(bag_files(path))
     return bool(list_files(path, _ROS2)) and not list_images(path)
+
+
+def bag_files(folder: Path) -> list[Path]:
+    """Those of a ROS 2 folder that hold its messages."""
+    return list_files(folder, (*_ROS2, ".zstd"))
 
 
 def open_bag(path: Path) -> Bag:
@@ -220,10 +225,8 @@ def _in_order(
 
 
 def _info_topic(bag: Bag, topic: str) -> str:
-    names, image = (
-        topics_of_type(bag, _CAMERA_INFO),
-        PurePosixPath(topic.removesuffix("/compressed")),
-    )
+    names = topics_of_type(bag, _CAMERA_INFO)
+    image = PurePosixPath(topic.removesuffix("/compressed"))
     for beside in (str(image / "camera_info"), str(image.parent / "camera_info")):
         if beside in names:
             return beside

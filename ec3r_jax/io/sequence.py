@@ -31,6 +31,8 @@ class Sequence:
     """What was skipped, and why. It grows during iteration."""
     use: tuple[Sensor, ...] = ()
     """The sensors that it was opened with."""
+    topic: str | None = None
+    """Of a bag's images, also where a rig file chose it."""
 
     def __iter__(self) -> Iterator[Capture]:
         return self._read(self._warn)
@@ -107,7 +109,8 @@ def open_sequence(
         next(read(sequence._warn))  # A wrong mask is refused now, not during the run.
     if use or request.priors or request.velocity:
         read = attach(request, source, known, read, sequence._warn)
-    return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use)
+    topic = source.name if source.bag else None
+    return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use, topic=topic)
 
 
 def _path(given: str | os.PathLike[str] | None) -> Path | None:

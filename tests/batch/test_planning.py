@@ -1,4 +1,5 @@
 import csv
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -6,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from ec3r_jax import Settings
-from ec3r_jax.batch import name_paths, plan
+from ec3r_jax.batch import Outcome, name_paths, plan
 from ec3r_jax.batch.local import environments
+from ec3r_jax.batch.outcome import write_outcome
 from ec3r_jax.batch.table import markdown, spreadsheet
 from ec3r_jax.cli import main
 
@@ -30,6 +32,13 @@ def test_settings_keep_their_seed_unless_seeds_are_given(tmp_path):
     arguments = {"a": tmp_path}, {"s": Settings(seed=7)}, tmp_path
     assert [job.settings.seed for job in plan(*arguments)] == [7]
     assert [job.settings.seed for job in plan(*arguments, [0, 1])] == [0, 1]
+
+
+def test_a_job_without_a_topic_is_recorded_as_earlier_releases_did(tmp_path):
+    (job,) = plan({"a": tmp_path}, {"s": Settings()}, tmp_path)
+    write_outcome(job, Outcome("running"))
+    request = json.loads((job.folder / "job.json").read_text())["request"]
+    assert request["selection"] == {"fps": 30, "start": 0, "stop": None, "stride": 1}
 
 
 def test_one_worker_for_each_device():

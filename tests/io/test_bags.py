@@ -1,11 +1,18 @@
 import sys
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
 from PIL import Image
+from results import room_result
 
-from ec3r_jax import Ec3rError, open_sequence
+from ec3r_jax import Ec3rError, Settings, open_sequence
+from ec3r_jax.batch import Selection, plan
+from ec3r_jax.cli import main
+from ec3r_jax.evaluation.ground_truth import read_ground_truth
+from ec3r_jax.io.run_folder import read_selection
+from ec3r_jax.slam import pipeline
 from ec3r_jax.slam.records import Calibration
 
 RGB = np.full((48, 64, 3), (200, 120, 40), np.uint8)
@@ -223,3 +230,34 @@ def test_a_second_camera_and_an_imu(need, tmp_path):
     assert second.others == (None,) and (third.others[0] == GREY).all()
     assert first.sensors.cameras[0].first_from_camera[0, 3] == 0.1
     np.testing.assert_array_equal(first.sensors.imu.acceleration, [[0, 0, 9.8]] * 8)
+
+
+def test_a_batch_gives_its_topic_to_bags_and_notices_when_one_changes(bag, tmp_path):
+    path = bag.images([1, 2]).images([3, 4], topic="/right").write()
+    sequences, selection = {"bag": path, "video": tmp_path / "a.mp4"}, Selection(topic="right")
+
+    def jobs():
+        return plan(sequences, {"s": Settings()}, tmp_path / "out", selection=selection)
+
+    job, other = jobs()
+    assert times(job.selection.open(job.sequence, job.settings)) == [3, 4]
+    assert other.selection == Selection()
+    bag.file().write_bytes(bag.file().read_bytes()[:-1])
+    assert jobs()[0].fingerprint != job.fingerprint
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3"])
+def test_the_truth_of_a_bag_is_a_file_beside_it(need, tmp_path, kind):
+    path = Recorder(need, tmp_path, kind).images([1, 2]).write()
+    with pytest.raises(Ec3rError, match=r"groundtruth\.txt, with rows of t tx.*bag's topics"):
+        read_ground_truth(path)
+    (tmp_path / "groundtruth.txt").write_text("2 0 0 0 0 0 0 1")
+    assert read_ground_truth(path).times.tolist() == [2]
+
+
+def test_the_images_of_a_topic_that_a_rig_file_chose_can_be_exported(bag, tmp_path, monkeypatch):
+    path, rig = bag.images([1, 2]).images([3, 4], topic="/right").write(), tmp_path / "rig.yaml"
+    rig.write_text("cam0: {intrinsics: [50, 50, 32, 24], rostopic: /right}")
+    monkeypatch.setattr(pipeline, "execute", lambda *_: SimpleNamespace(result=room_result()))
+    assert main(["run", str(path), "--out", str(tmp_path / "out"), "--rig", str(rig)]) == 0
+    assert times(open_sequence(path, **read_selection(tmp_path / "out"))) == [3, 4]

@@ -9,7 +9,7 @@ from PIL import Image
 from results import room_result
 
 from ec3r_jax import Capture, Ec3rError, Sensors, Settings, open_sequence, run
-from ec3r_jax.cli import _gathered
+from ec3r_jax.cli.flags import gather_sensors
 from ec3r_jax.export import export
 from ec3r_jax.io.checkpoints import _sensors_digest
 from ec3r_jax.io.colmap_poses import read_colmap_poses
@@ -137,7 +137,7 @@ def test_captures_must_bring_what_is_in_use():
 def test_sensors_in_flags_and_settings_files(tmp_path):
     wanted = ["in", "--out", "o", "--use", "imu", "depth"]
     for line in ("--use imu depth in --out o", "in --use imu --out o --use=depth"):
-        assert _gathered(line.split()) == wanted
+        assert gather_sensors(line.split()) == wanted
     write_settings(tmp_path / "s.toml", Settings(use=("imu", "depth")))
     assert read_settings(tmp_path / "s.toml").use == ("depth", "imu")
 
