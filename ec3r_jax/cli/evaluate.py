@@ -53,5 +53,6 @@ def evaluate(
     for note in report.notes:
         print(f"ec3r: {note}", file=sys.stderr)
     plot = plot or run / "evaluation.png"
+    plot.parent.mkdir(parents=True, exist_ok=True)
     plot.write_bytes(draw_comparison(report.comparison))
     print(f"ec3r: wrote {plot}", file=sys.stderr)

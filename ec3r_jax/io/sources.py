@@ -72,8 +72,10 @@ def in_depth_units(source: Source, units: float | None) -> Source:
     if units is None:
         _check_indoors(source, readers)
         return source
-    if not 0 < units < math.inf or not readers:
-        raise Ec3rError(f"depth units must be positive, and need depth in use; they are {units}")
+    if not 0 < units < math.inf:
+        raise Ec3rError(f"depth units must be a positive number, not {units}")
+    if not readers:
+        raise Ec3rError("depth units are given, but no depth is read; add --use depth")
     entries = [
         entry._replace(depth=entry.depth and partial(entry.depth, units_per_metre=units))
         for entry in source.entries

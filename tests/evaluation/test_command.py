@@ -76,7 +76,9 @@ def test_the_table_leaves_out_what_cannot_be_measured(tmp_path, capsys):
     result = as_replica(tmp_path)
     empty = Cloud(np.zeros((0, 3)), np.zeros((0, 3), np.uint8))
     write_run(tmp_path / "run", replace(result, clouds=(empty,), is_keyframe=np.arange(4) < 1), {})
-    assert main(["eval", str(tmp_path), str(tmp_path / "run")]) == 0
+    plot = tmp_path / "new" / "plot.png"
+    assert main(["eval", str(tmp_path), str(tmp_path / "run"), "--plot", str(plot)]) == 0
+    assert plot.is_file()
     out, err = capsys.readouterr()
     assert "ATE, all frames     0.0000 m" in out
     assert "no cloud figures" in err

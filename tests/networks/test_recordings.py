@@ -64,3 +64,9 @@ def test_a_wrong_recording_is_named(tmp_path):
     np.savez(path, images=np.zeros((1, 16, 20, 3)), embedding=0, points=0, confidence=0)
     with pytest.raises(Ec3rError, match="multiples of 16"):
         verify("fast3r", "unread.pt", path)
+
+
+def test_another_kind_of_file_is_not_called_a_pickle(tmp_path, capsys):
+    (tmp_path / "notes.txt").write_text("no recording")
+    assert main(["weights", "verify", "xfeat", "unused.pt", str(tmp_path / "notes.txt")]) == 1
+    assert capsys.readouterr().err.endswith("(.npz): it is damaged, or of another kind\n")

@@ -120,6 +120,10 @@ def test_depth_in_the_wrong_unit(tmp_path):
     with pytest.raises(Ec3rError, match=r"median of 10 m .* wrong unit"):
         open_sequence(tmp_path, use=["depth"])
     assert next(iter(open_sequence(tmp_path, use=["depth"], depth_units=5000))).depth.max() == 2
+    with pytest.raises(Ec3rError, match="add --use depth"):
+        open_sequence(tmp_path, depth_units=5000)
+    with pytest.raises(Ec3rError, match="must be a positive number"):
+        open_sequence(tmp_path, use=["depth"], depth_units=0)
     with pytest.raises(Ec3rError, match="wrong unit"):
         run([Capture(t, IMAGE, np.full((6, 8), 1500.0)) for t in (0, 1)], Settings(use=("depth",)))
 

@@ -94,7 +94,9 @@ def _read_recording(path: Path, architecture: str) -> Recording:
         with np.load(path) as file:
             recording = dict(file)
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise Ec3rError(f"cannot read {path} as a recording (.npz): {error}") from error
+        # NumPy takes any other file for a pickle, and would advise loading it unsafely.
+        cause = getattr(error, "strerror", None) or "it is damaged, or of another kind"
+        raise Ec3rError(f"cannot read {path} as a recording (.npz): {cause}") from error
     if missing := [
         key for key in ["images", *STAGES[architecture].split()] if key not in recording
     ]:
