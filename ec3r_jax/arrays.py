@@ -43,3 +43,13 @@ def joined(parts: Sequence[Bulk]) -> np.ndarray:
 def capacity(count: int, least: int) -> int:
     """The smallest `least` times a power of two that holds `count`."""
     return least << max(0, (max(count, 1) - 1) // least).bit_length()
+
+
+def nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each value, the index of the closest among `rising`. A tie goes to the earlier."""
+    return np.searchsorted((rising[1:] + rising[:-1]) / 2, values)
+
+
+def zero_padded(rows: np.ndarray, room: int) -> np.ndarray:
+    """With rows of zeros added, up to `room` in all."""
+    return np.pad(rows, [(0, room - len(rows)), *[(0, 0)] * (rows.ndim - 1)])

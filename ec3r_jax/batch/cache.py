@@ -1,7 +1,6 @@
 """Where compiled programs are kept from one process to the next."""
 
-import os
-from pathlib import Path
+from ec3r_jax.user_cache import user_cache
 
 
 def keep_compiled_programs() -> None:
@@ -11,7 +10,6 @@ def keep_compiled_programs() -> None:
     from ec3r_jax import program_cache
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ec3r" / "jax"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(user_cache() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     program_cache.open_in(jax.config.values["jax_compilation_cache_dir"])

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial.transform import Rotation
 
+from ec3r_jax.arrays import nearest
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.alignment import Similarity, fit_similarity
 from ec3r_jax.io.trajectory import Trajectory
@@ -54,10 +55,9 @@ def associate(
 ) -> tuple[Int[np.ndarray, " p"], Int[np.ndarray, " p"]]:
     """Indices of the times that have a reference time close by, and of the nearest ones."""
     order = np.argsort(reference, kind="stable")
-    midpoints = (reference[order][1:] + reference[order][:-1]) / 2
-    nearest = order[np.searchsorted(midpoints, times)]
-    paired = np.flatnonzero(np.abs(reference[nearest] - times) < MAX_TIME_GAP)
-    return paired, nearest[paired]
+    closest = order[nearest(reference[order], times)]
+    paired = np.flatnonzero(np.abs(reference[closest] - times) < MAX_TIME_GAP)
+    return paired, closest[paired]
 
 
 def compare(estimate: Trajectory, truth: Trajectory, metric: bool = False) -> Comparison:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ec3r_jax.arrays import nearest
 from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io import bags, layouts
 from ec3r_jax.io.images import UnreadableImage, list_images, read_colour
@@ -78,8 +79,8 @@ def _by_time(ours: list[Entry], theirs: list[Entry], folder: Path) -> dict[str, 
     if not theirs:
         raise Ec3rError(f"{folder} holds no images with times")
     times = np.array([entry.time for entry in theirs])
-    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, [entry.time for entry in ours])
-    pairs = ((entry, theirs[i]) for entry, i in zip(ours, nearest, strict=True))
+    closest = nearest(times, np.array([entry.time for entry in ours]))
+    pairs = ((entry, theirs[i]) for entry, i in zip(ours, closest, strict=True))
     paired = {a.image.name: b.image for a, b in pairs if abs(a.time - b.time) <= MAX_LAG}
     if not paired:
         raise Ec3rError(

@@ -1,7 +1,6 @@
 """Finds a network's weights: in a given file, in the cache, or at the official source."""
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.networks.weights import store, stream
 from ec3r_jax.networks.weights.sources import download, source_named
+from ec3r_jax.user_cache import user_cache
 
 Dtype = Literal["auto", "float32", "bfloat16"]
 
@@ -20,11 +20,7 @@ def cache_folder() -> Path:
     """`EC3R_WEIGHTS`, or else a folder in the user's cache."""
     if chosen := os.environ.get("EC3R_WEIGHTS"):
         return Path(chosen).expanduser()
-    variable, default = {
-        "darwin": ("XDG_CACHE_HOME", "~/Library/Caches"),
-        "win32": ("LOCALAPPDATA", "~/AppData/Local"),
-    }.get(sys.platform, ("XDG_CACHE_HOME", "~/.cache"))
-    return Path(os.environ.get(variable) or default).expanduser() / "ec3r" / "weights"
+    return user_cache() / "weights"
 
 
 def _originals(name: str) -> list[Path]:

@@ -3,37 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Capture, Imu, Sensors
+from ec3r_jax.slam.sensors import coverage
 
-GAP_PERIODS = 10
-MIN_GAP = 0.05
-"""A log has a gap where it is silent for this many of its usual periods, and this many seconds."""
 DEPTH_RANGE = (0.03, 150.0)
 """Of the median of a depth map, in metres, for any sensor."""
-
-
-def covered(
-    log: Float[np.ndarray, " n"], starts: np.ndarray, stops: np.ndarray
-) -> Bool[np.ndarray, " m"]:
-    """Which of these spans of time lie within the log, and touch none of its gaps."""
-    period = np.median(np.diff(log))
-    gaps = _gaps(log)
-    broken = (starts[:, None] < log[gaps + 1]) & (stops[:, None] > log[gaps])
-    return (starts >= log[0] - period) & (stops <= log[-1] + period) & ~broken.any(1)
-
-
-def spaced(
-    log: Float[np.ndarray, " n"], times: Float[np.ndarray, " k"], spacing: float
-) -> Int[np.ndarray, " m"]:
-    """Indices of times that the log covers, at least `spacing` seconds apart."""
-    chosen: list[int] = []
-    for index in np.flatnonzero(covered(log, times, times)):
-        if not chosen or times[index] - times[chosen[-1]] >= spacing - 1e-3:
-            chosen.append(int(index))
-    return np.array(chosen, int)
 
 
 def check_clocks(sensors: Sensors, first: float, last: float) -> None:
@@ -50,9 +27,9 @@ def check_clocks(sensors: Sensors, first: float, last: float) -> None:
 
 def log_warnings(sensors: Sensors, times: Float[np.ndarray, " n"]) -> list[str]:
     """Of gaps among the frames' times, and of frames beyond a log's ends."""
-    warnings = []
+    warnings, first, last = [], times.min(), times.max()
     for name, log in _logs(sensors).items():
-        gaps = [i for i in _gaps(log) if log[i + 1] > times.min() and log[i] < times.max()]
+        gaps = [i for i in coverage.gaps(log) if log[i + 1] > first and log[i] < last]
         if gaps:
             worst = max(gaps, key=lambda i: log[i + 1] - log[i])
             more = f", and {len(gaps) - 1} more" if gaps[1:] else ""
@@ -60,7 +37,7 @@ def log_warnings(sensors: Sensors, times: Float[np.ndarray, " n"]) -> list[str]:
                 f"the {name} has a gap of {log[worst + 1] - log[worst]:.2f} s at {log[worst]:.3f} s"
                 f"{more}; only the images measure the motion there"
             )
-        slack = GAP_PERIODS * np.median(np.diff(log))
+        slack = coverage.GAP_PERIODS * np.median(np.diff(log))
         if outside := np.sum((times < log[0] - slack) | (times > log[-1] + slack)):
             warnings.append(f"{outside} of {len(times)} frames lie before or after the {name}")
     return warnings
@@ -130,11 +107,6 @@ def _logs(sensors: Sensors) -> dict[str, np.ndarray]:
 
 def _clocks(sensors: Sensors) -> dict[str, np.ndarray]:
     return _logs(sensors) | ({"pose priors": sensors.priors[0]} if sensors.priors else {})
-
-
-def _gaps(log: np.ndarray) -> np.ndarray:
-    steps = np.diff(log)
-    return np.flatnonzero(steps > max(GAP_PERIODS * np.median(steps), MIN_GAP))
 
 
 def _check_log(name: str, times: np.ndarray, columns: list[np.ndarray], shape: tuple) -> None:

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.arrays import AnyArray, capacity
+from ec3r_jax.arrays import AnyArray, capacity, zero_padded
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.rigid import compose
 from ec3r_jax.slam.records import VelocityLog
-from ec3r_jax.slam.sensors.checks import covered, spaced
+from ec3r_jax.slam.sensors.coverage import covered, spaced
 
 SPACING = 0.2
 """Seconds between visual updates. The jitter between closer frames would pass for motion."""
@@ -136,9 +136,8 @@ def filter_scale(
     battery = np.ones_like(stamps) if log.battery is None else _sampled(log, log.battery, stamps)
     flags = np.isin(stamps, times), covered(log.times, before, stamps)
     numbers = stamps - before, velocity, attitude, battery.ravel(), visual
-    events = Event._make((*(column.astype(np.float32) for column in numbers), *flags))
-    room = (0, capacity(len(stamps), 1024) - len(stamps))
-    events = jax.tree.map(lambda x: np.pad(x, [room, *[(0, 0)] * (x.ndim - 1)]), events)
+    columns = *(column.astype(np.float32) for column in numbers), *flags
+    events = Event._make(zero_padded(column, capacity(len(stamps), 1024)) for column in columns)
     start = Belief(
         np.r_[0, 0, 0, attitude[0], 1].astype("f4"), np.eye(7, dtype="f4"), np.float32(0)
     )

@@ -92,7 +92,7 @@ class Fusion:
             measured = range_factors.measure_motions(keyframes, self._ranges(segment))
             factors.append(range_factors.motion_factor([*measured, *self._rig_motions(keyframes)]))
         if chain := self._chain(segment):
-            factors.append(inertial.inertial_factor(chain, _poses(keyframes)))
+            factors.append(inertial.inertial_factor(chain, _poses(segment)))
         return factors
 
     def bridged(self, segments: list[Segment]) -> list[Segment]:
@@ -114,7 +114,7 @@ class Fusion:
         breaks = [(a, b) for a, b in pairwise(posed) if a in own and a + 1 not in own]
         if not (breaks and (imu := self.sensors.imu) and (chain := self._chain(segment))):
             return
-        cameras = _poses(list(segment.keyframes.values()))
+        cameras = _poses(segment)
         initial = inertial.initialise(chain, cameras, metric=True)
         for before, after in breaks:
             frames = list(range(before, after + 1))
@@ -141,10 +141,9 @@ class Fusion:
     def _chain(self, segment: Segment) -> inertial.Chain | None:
         if not (imu := self.sensors.imu):
             return None
-        keyframes = list(segment.keyframes.values())
-        frames = [keyframe.frame for keyframe in keyframes]
+        frames = _frames(segment)
         mounts = np.linalg.inv(self.first_from_lead[frames]) @ imu.camera_from_imu
-        chain = inertial.build_chain(imu, self.times[frames], _poses(keyframes), mounts)
+        chain = inertial.build_chain(imu, self.times[frames], _poses(segment), mounts)
         if chain is None:
             self._warn(segment, "the IMU log covers too few keyframes, and is not used")
         elif chain.turn_error > inertial.MAX_TURN_ERROR:
@@ -155,7 +154,7 @@ class Fusion:
     def _by_imu(self, segment: Segment) -> float | None:
         if not (chain := self._chain(segment)):
             return None
-        found = inertial.initialise(chain, _poses(list(segment.keyframes.values())), metric=False)
+        found = inertial.initialise(chain, _poses(segment), metric=False)
         return self._if_certain(segment, found.scale, found.scale_sigma, "IMU", "accelerates")
 
     def _by_velocity(self, segment: Segment) -> float | None:
@@ -185,9 +184,8 @@ class Fusion:
             frames = [keyframes[row].frame, keyframes[row + 1].frame]
             a, b = (self.history.rig[frame] for frame in frames)
             if a.stretch == b.stretch:
-                earlier, later = [a.world_from_first, b.world_from_first] @ self.first_from_lead[
-                    frames
-                ]
+                mounts = self.first_from_lead[frames]
+                earlier, later = [a.world_from_first, b.world_from_first] @ mounts
                 pose = np.linalg.inv(later) @ earlier
                 sigma = RIG_SIGMA[0] + RIG_SIGMA[1] * np.linalg.norm(pose[:3, 3])
                 measured.append((row, row + 1, Motion(pose, np.eye(6) / sigma**2, np.zeros(0))))
@@ -217,20 +215,22 @@ class Fusion:
         )
 
     def _warn(self, segment: Segment, message: str) -> None:
-        frames = [keyframe.frame for keyframe in segment.keyframes.values()]
+        frames = _frames(segment)
         text = f"in frames {frames[0]} to {frames[-1]}, {message}"
         if text not in self.warnings:
             self.warnings.append(text)
 
 
-def _poses(keyframes: Sequence[Keyframe]) -> np.ndarray:
-    return np.stack([keyframe.node_from_camera for keyframe in keyframes])
+def _frames(segment: Segment) -> list[int]:
+    return [keyframe.frame for keyframe in segment.keyframes.values()]
+
+
+def _poses(segment: Segment) -> np.ndarray:
+    return np.stack([keyframe.node_from_camera for keyframe in segment.keyframes.values()])
 
 
 def _depth(segment: Segment) -> float:
     points = [keyframe.points for keyframe in segment.keyframes.values()]
-    depth, confidence = (
-        np.stack([p.depth for p in points]),
-        np.stack([p.confidence for p in points]),
-    )
+    depth = np.stack([p.depth for p in points])
+    confidence = np.stack([p.confidence for p in points])
     return float(np.median(usual_depths(depth, confidence)))

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ec3r_jax.arrays import nearest
 from ec3r_jax.slam.reposing import Reposed
 from ec3r_jax.slam.segments import Segment, merged
 
@@ -31,9 +32,9 @@ def _absorb(whole: Segment, others: list[Segment], odometry: Bridge) -> Segment:
     ours = np.array([frame for frame in odometry if frame in whole.frames])
     owner = {f: i for i, other in enumerate(others) for f in odometry if f in other.frames}
     theirs = np.array(list(owner))
-    nearest = _nearest(ours, theirs)
-    best = np.abs(nearest - theirs).argmin()
-    a, b, other = nearest[best], theirs[best], others.pop(owner[theirs[best]])
+    beside = ours[nearest(ours, theirs)]
+    best = np.abs(beside - theirs).argmin()
+    a, b, other = beside[best], theirs[best], others.pop(owner[theirs[best]])
     world_from_camera = whole.pose(a) @ np.linalg.inv(odometry[a]) @ odometry[b]
     return merged([whole, other.moved(world_from_camera @ np.linalg.inv(other.pose(b)))])
 
@@ -41,12 +42,8 @@ def _absorb(whole: Segment, others: list[Segment], odometry: Bridge) -> Segment:
 def _filled(segment: Segment, frames: list[int], odometry: Bridge) -> Segment:
     posed = np.array([frame for frame in frames if frame in segment.frames])
     lost, found = np.setdiff1d(frames, posed), dict(segment.frames)
-    for frame, near in zip(lost.tolist(), _nearest(posed, lost), strict=True):
+    for frame, near in zip(lost.tolist(), posed[nearest(posed, lost)], strict=True):
         keyframe, near_from_keyframe = segment.frames[near]
         step = np.linalg.inv(odometry[frame]) @ odometry[near]
         found[frame] = Reposed(keyframe, step @ near_from_keyframe)
     return segment._replace(frames=found)
-
-
-def _nearest(among: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    return among[np.searchsorted((among[1:] + among[:-1]) / 2, frames)]

@@ -14,7 +14,7 @@ from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.rigid import compose
 from ec3r_jax.slam.keyframes import row_of, stacked
 from ec3r_jax.slam.records import Imu
-from ec3r_jax.slam.sensors.checks import covered, spaced
+from ec3r_jax.slam.sensors.coverage import covered, spaced
 from ec3r_jax.slam.sensors.motion import small_rotation
 from ec3r_jax.slam.sensors.preintegration import Preintegrated, preintegrate
 from ec3r_jax.solvers.factors import Factor, Values

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.arrays import AnyArray, capacity
+from ec3r_jax.arrays import AnyArray, capacity, nearest, zero_padded
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.sim3 import Sim3
@@ -50,7 +50,7 @@ def match(
 ) -> Matched | None:
     """Carries each prior to the nearest frame, and drops those that odometry contradicts."""
     stamps, poses = priors
-    rows = np.searchsorted((times[1:] + times[:-1]) / 2, stamps)
+    rows = nearest(times, stamps)
     lag = stamps - times[rows]
     order = np.argsort(np.abs(lag), kind="stable")
     order = order[np.abs(lag[order]) <= 0.501 * np.median(np.diff(times))]
@@ -91,7 +91,7 @@ def fuse(matched: Matched, odometry: Poses, depth: float, metric: bool) -> Poses
     room = capacity(count + len(rows), 512)
     measured = _similarities(np.r_[steps, np.tile(np.eye(4), (len(rows), 1, 1))], room)
     edges = pose_graph.Edges(
-        _padded(ends, room), measured, _padded(roots[..., None] * np.eye(7), room)
+        zero_padded(ends, room), measured, _padded(roots[..., None] * np.eye(7), room)
     )
     free = (np.arange(room) < count)[:, None] & np.array([True] * 6 + [not metric])
     start = _similarities(np.r_[_initial(rows, priors, odometry), priors], room)
@@ -161,8 +161,7 @@ def _scaled(poses: Poses, scale: float) -> Poses:
 
 
 def _padded(rows: np.ndarray, room: int) -> np.ndarray:
-    rows = rows.astype(np.float32) if rows.dtype.kind == "f" else rows
-    return np.pad(rows, [(0, room - len(rows)), *[(0, 0)] * (rows.ndim - 1)])
+    return zero_padded(rows.astype(np.float32), room)
 
 
 def _similarities(poses: Poses, room: int) -> Sim3:
