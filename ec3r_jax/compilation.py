@@ -19,10 +19,13 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile the solvers in half the time, and run them faster."""
+def compiler_options(images: bool = False) -> dict[str, Any]:
+    """XLA's older CPU emitters compile and run the solvers in half the time.
+
+    They leave a long expression unvectorised, so work on whole `images` takes the newer ones.
+    """
     options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_use_fusion_emitters": images,
         "xla_cpu_prefer_vector_width": 512,
     }
     try:
@@ -36,20 +39,22 @@ def is_outermost() -> bool:
     return bool(get_opaque_trace_state() == _UNTRACED)
 
 
-def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R]:
+def jit(
+    function: Callable[P, R], static: tuple[str, ...] = (), images: bool = False
+) -> Callable[P, R]:
     """Compiles `function`. Inside another transformation, JAX allows it no options of its own."""
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def outermost() -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options(images))
 
     @functools.cache
     def stored(device: jax.Device) -> Any:
         # A stored program's results are tied to their device, and fresh arrays are not. Unless the
         # device is named, each mixture of the two is compiled apart.
         here, traced = jax.sharding.SingleDeviceSharding(device), program_cache.cached(function)
-        return jax.jit(traced, in_shardings=here, compiler_options=compiler_options())
+        return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(images))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -60,6 +65,10 @@ def jit(function: Callable[P, R], static: tuple[str, ...] = ()) -> Callable[P, R
         return stored(_device())(args, kwargs)
 
     return call
+
+
+def jit_images(function: Callable[P, R]) -> Callable[P, R]:
+    return jit(function, images=True)
 
 
 def _device() -> jax.Device:

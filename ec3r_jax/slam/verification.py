@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ec3r_jax.arrays import Bulk
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit, jit_images
 from ec3r_jax.features.base import coherent
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.two_view import homography_ransac
@@ -18,7 +18,7 @@ from ec3r_jax.slam.tracking import KNOWN, SparseMap, locate
 
 MAX_SOUGHT = 1024
 
-_mutual_nearest: Callable[..., Any] = jit(mutual_nearest)
+_mutual_nearest: Callable[..., Any] = jit_images(mutual_nearest)
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ec3r_jax.arrays import AnyArray, Bulk, Keep, joined
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import (
     CACHED,
     Others,
@@ -97,7 +97,7 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
     return everyone, Cloud(*map(joined, parts))
 
 
-@jit
+@jit_images
 def cross_check(
     own: Float[AnyArray, "2 h w"],
     rays: Float[AnyArray, "2 h w"],
@@ -140,7 +140,7 @@ def cross_check(
     return jnp.where(kept, fused, 0), jnp.where(kept & (inverse > 0), jnp.sqrt(weight), 0)
 
 
-@jit
+@jit_images
 def keep_nearest(
     inverse: Float[AnyArray, "h w"],
     rays: Float[AnyArray, "2 h w"],

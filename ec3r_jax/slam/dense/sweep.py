@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8, UInt32
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import Others, read, staged, warp
 
 PLANES = 48
@@ -35,7 +35,7 @@ Line = tuple[Float[Array, "planes m"], Float[Array, " m"]]
 Volume = Float[Array, "planes h w"]
 
 
-@jit
+@jit_images
 def sweep(
     reference: UInt8[AnyArray, "2*h 2*w"],
     rays: Float[AnyArray, "2 2*h 2*w"],
