@@ -45,6 +45,15 @@ class Camera(NamedTuple):
         r2 = radius_squared.clip(max=MAX_RADIUS_SQUARED)
         return 1 + r2 * (self.radial[0] + r2 * self.radial[1])
 
+    def undistortion(self, radius_squared: AnyArray) -> AnyArray:
+        """The factor that undoes it, from the radius of the stretched point, by Newton's method."""
+        shrink = radius_squared.__array_namespace__().ones_like(radius_squared)
+        for _ in range(4):
+            r2 = (shrink**2 * radius_squared).clip(max=MAX_RADIUS_SQUARED)
+            slope = 1 + r2 * (3 * self.radial[0] + 5 * r2 * self.radial[1])
+            shrink = shrink - (shrink * self.distortion(r2) - 1) / slope.clip(min=0.2)
+        return shrink
+
     def project(self, points: AnyArray) -> AnyArray:
         """Pixels of points in the camera's frame: finite, but meaningless, behind the camera."""
         z = points[..., 2:]
@@ -55,14 +64,9 @@ class Camera(NamedTuple):
     def rays(self, pixels: AnyArray) -> AnyArray:
         """The points at z = 1 that project to `pixels`."""
         distorted = (pixels - self.centre.reshape(*(1,) * (pixels.ndim - 1), 2)) / self.focal
-        d2 = distorted[..., :1] ** 2 + distorted[..., 1:] ** 2
-        xp = d2.__array_namespace__()
-        shrink = xp.ones_like(d2)
-        for _ in range(4):  # Newton's method on shrink * distortion(shrink^2 * d2) = 1
-            r2 = (shrink**2 * d2).clip(max=MAX_RADIUS_SQUARED)
-            slope = 1 + r2 * (3 * self.radial[0] + 5 * r2 * self.radial[1])
-            shrink = shrink - (shrink * self.distortion(r2) - 1) / slope.clip(min=0.2)
-        return xp.concatenate([shrink * distorted, xp.ones_like(d2)], -1)
+        shrink = self.undistortion(distorted[..., :1] ** 2 + distorted[..., 1:] ** 2)
+        xp = shrink.__array_namespace__()
+        return xp.concatenate([shrink * distorted, xp.ones_like(shrink)], -1)
 
     def resized(self, factor_xy: Float[Array, "2"]) -> Camera:
         """The camera of the same image after scaling its sides by nearly equal factors."""

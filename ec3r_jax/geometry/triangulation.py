@@ -6,6 +6,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
+class Rays(NamedTuple):
+    """Points on the plane z = 1. A CPU vectorises separate x and y ten times better than rows."""
+
+    x: Float[Array, "*n"]
+    y: Float[Array, "*n"]
+
+    @staticmethod
+    def of(rows: Float[Array, "*n 3"]) -> "Rays":
+        return Rays(rows[..., 0], rows[..., 1])
+
+    def at(self, depth: Float[Array, "*n"]) -> Float[Array, "*n 3"]:
+        return jnp.stack([self.x * depth, self.y * depth, depth], -1)
+
+
 class InverseDepth(NamedTuple):
     """A belief about 1 / z. It stays meaningful for far points and with no parallax at all."""
 
@@ -15,13 +29,13 @@ class InverseDepth(NamedTuple):
 
 def triangulate(
     b_from_a: Float[Array, "4 4"],
-    rays_a: Float[Array, "n 3"],
-    rays_b: Float[Array, "n 3"],
+    rays_a: Rays,
+    rays_b: Rays,
     prior: InverseDepth,
     ray_sigma: Array | float,
 ) -> InverseDepth:
-    """The belief about points along `rays_a` once they are seen along `rays_b`. Rays have z = 1."""
-    (x, y, z), (u, v, _), shift = turned(b_from_a, rays_a), rays_b.T, b_from_a[:3, 3]
+    """The belief about points along `rays_a` once they are seen along `rays_b`."""
+    (x, y, z), (u, v), shift = turned(b_from_a, rays_a), rays_b, b_from_a[:3, 3]
     # The point turned + rho * shift lies on ray b when offset + rho * slope = 0.
     slope_u, slope_v = shift[0] - u * shift[2], shift[1] - v * shift[2]
     pull = slope_u * (x - u * z) + slope_v * (y - v * z)
@@ -31,7 +45,6 @@ def triangulate(
     return InverseDepth(mean, 1 / jnp.sqrt(precision))
 
 
-def turned(b_from_a: Float[Array, "4 4"], rays: Float[Array, "n 3"]) -> list[Float[Array, " n"]]:
-    """The rays in frame b, as separate x, y and z, which a CPU vectorises ten times better."""
-    x, y, z = rays.T
-    return [row[0] * x + row[1] * y + row[2] * z for row in b_from_a[:3]]
+def turned(b_from_a: Float[Array, "4 4"], rays: Rays) -> list[Float[Array, " n"]]:
+    """The x, y and z of the rays in frame b."""
+    return [row[0] * rays.x + row[1] * rays.y + row[2] for row in b_from_a[:3]]

@@ -1,6 +1,6 @@
 """The motion between two views, from an essential matrix or a homography.
 
-Rays have z = 1, and thresholds are distances on that plane.
+RayRows have z = 1, and thresholds are distances on that plane.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.geometry import ransac, rigid
-from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate
 
-Rays = Float[Array, "n 3"]
+RayRows = Float[Array, "n 3"]
 
 
 def homography_ransac(
     key: Array,
-    a: Rays,
-    b: Rays,
+    a: RayRows,
+    b: RayRows,
     valid: Bool[Array, " n"],
     threshold: Array | float,
     hypotheses: int = 128,
@@ -39,8 +39,8 @@ def homography_ransac(
 
 def epipolar_ransac(
     key: Array,
-    a: Rays,
-    b: Rays,
+    a: RayRows,
+    b: RayRows,
     valid: Bool[Array, " n"],
     threshold: Array | float,
     hypotheses: int = 256,
@@ -60,7 +60,7 @@ def epipolar_ransac(
 
 
 def two_view_motions(
-    key: Array, a: Rays, b: Rays, valid: Bool[Array, " n"], threshold: Array | float
+    key: Array, a: RayRows, b: RayRows, valid: Bool[Array, " n"], threshold: Array | float
 ) -> Float[Array, "3 4 4"]:
     """Candidates for b_from_a with unit baselines: the essential matrix's, then a plane's two.
 
@@ -75,7 +75,7 @@ def two_view_motions(
     vague = InverseDepth(jnp.zeros(len(a)), jnp.full(len(a), 10.0))
 
     def in_front(b_from_a: Array) -> Array:
-        rho = triangulate(b_from_a, a, b, vague, threshold).mean
+        rho = triangulate(b_from_a, Rays.of(a), Rays.of(b), vague, threshold).mean
         return jnp.sum(valid & (rho > 0) & (rigid.transform(b_from_a, a, rho)[:, 2] > 0))
 
     votes = jax.vmap(in_front)(candidates)

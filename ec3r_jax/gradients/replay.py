@@ -1,5 +1,6 @@
 """The continuous part of a run, as one pure function of its parameters and inputs."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,14 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.gradients.keyframes import Keyframes, through_adjustment, through_graph
+from ec3r_jax.geometry.triangulation import Rays
+from ec3r_jax.gradients.keyframes import through_adjustment, through_graph
 from ec3r_jax.gradients.recording import FrameRecord, Inputs, Record
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.keyframes import row_of
 from ec3r_jax.slam.shutter import sweep
 from ec3r_jax.slam.tracking import belief, fit_pose
+from ec3r_jax.solvers.implicit import recomputed
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, squared_error
@@ -62,23 +65,36 @@ def replay(
             " their gradient is zero; record with refine=False to differentiate by them"
         )
 
-    @jax.checkpoint
+    points = keyframes.points
+    velocity = record.frames.velocity[record.keyframe_frame]
+    steadied = partial(_steadied_rays, keyframes.readout)
+    smear = sweep(velocity[:, None], points.pixels, record.height)
+    rays = jax.vmap(steadied)(points.camera, points.pixels, smear)
+    beliefs = jax.vmap(belief)(points)
+
+    def pairs_with(row: Array, frame: FrameRecord) -> Correspondences:
+        camera, track = row_of((points.camera, points.track), row)
+        shared = (track == frame.track) & (frame.track >= 0) & frame.posed
+        seen = steadied(camera, frame.pixels, sweep(frame.velocity, frame.pixels, record.height))
+        weight = shared.astype(frame.pixels.dtype)
+        return Correspondences(row_of(rays, row), row_of(beliefs, row), seen, weight, camera.focal)
+
+    @recomputed
     def pose(row: tuple[Array, FrameRecord, Array]) -> tuple[Array, Array, Array]:
         index, frame, scores = row
         weights = frame.posed * gates.above(scores, params.match_score, gate_width)
         is_keyframe = record.keyframe_frame[frame.keyframe] == index
-        pairs = _pairs(record, keyframes, frame, frame.keyframe)
+        pairs = pairs_with(frame.keyframe, frame)
         pairs = pairs._replace(weight=pairs.weight * weights * ~is_keyframe)
         fitted = fit_pose(params, frame.camera_from_keyframe, pairs, gate_width, effort)
         world_from_camera = rigid.compose(keyframes.poses[frame.keyframe], rigid.inverse(fitted))
-        checks = _pairs(record, keyframes, frame, frame.witness)
+        checks = pairs_with(frame.witness, frame)
         motion = rigid.compose(rigid.inverse(world_from_camera), keyframes.poses[frame.witness])
         cost = cauchy(squared_error(motion, checks), 1.0)[0]
         return world_from_camera, jnp.sum(checks.weight * cost), checks.weight.sum()
 
     rows = jnp.arange(len(record.frames.posed)), record.frames, inputs.match_scores
     poses, costs, counts = jax.lax.map(pose, rows)
-    points = keyframes.points
     local = jax.vmap(Camera.rays)(points.camera, points.pixels) * points.depth[..., None]
     confident = gates.above(points.confidence, params.min_confidence, gate_width)
     return Replayed(
@@ -91,23 +107,13 @@ def replay(
     )
 
 
-def _pairs(record: Record, keyframes: Keyframes, frame: FrameRecord, row: Array) -> Correspondences:
-    """A frame's matches with one keyframe, with the rolling shutter taken out of both."""
-    points = row_of(keyframes.points, row)
-
-    def rays(pixels: Array, velocity: Array) -> Array:
-        return points.camera.rays(
-            pixels - keyframes.readout * sweep(velocity, pixels, record.height)
-        )
-
-    shared = (points.track == frame.track) & (frame.track >= 0) & frame.posed
-    return Correspondences(
-        rays(points.pixels, record.frames.velocity[record.keyframe_frame[row]]),
-        belief(points),
-        rays(frame.pixels, frame.velocity),
-        shared.astype(frame.pixels.dtype),
-        points.camera.focal,
+def _steadied_rays(readout: Array, camera: Camera, pixels: Array, smear: Array) -> Rays:
+    """With the rolling shutter taken out. Rows of x and y would make its gradient slow."""
+    x, y = (
+        (pixels[:, i] - readout * smear[:, i] - camera.centre[i]) / camera.focal for i in (0, 1)
     )
+    shrink = camera.undistortion(x**2 + y**2)
+    return Rays(shrink * x, shrink * y)
 
 
 def pathwise(record: Record) -> tuple[str, ...]:

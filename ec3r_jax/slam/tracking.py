@@ -17,8 +17,9 @@ from ec3r_jax.features.base import Frame
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.pnp import pnp_ransac
-from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate
 from ec3r_jax.settings import Params
+from ec3r_jax.solvers.implicit import recomputed
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import QUICK, Correspondences, refine_pose, squared_error
@@ -119,7 +120,8 @@ def locate(
     """Equation 1: the pose from which the reference's points appear at `pixels`."""
     camera, prior = reference.camera, belief(reference)
     rays, seen_rays = camera.rays(jnp.stack([reference.pixels, pixels]))
-    pairs = Correspondences(rays, prior, seen_rays, valid.astype(rays.dtype), camera.focal)
+    weight = valid.astype(rays.dtype)
+    pairs = Correspondences(Rays.of(rays), prior, Rays.of(seen_rays), weight, camera.focal)
     known = valid & (reference.confidence >= KNOWN)
     sampled = jnp.where(known.sum() >= params.min_inliers, known, valid)
     points = rays / prior.mean[:, None]
@@ -138,7 +140,7 @@ def locate(
     still = jnp.stack([turned[:, :2] / jnp.maximum(turned[:, 2:], 1e-2), rays[:, :2]])
     shifts = jnp.linalg.norm(still - seen_rays[None, :, :2], axis=-1)
     parallax, motion = jax.vmap(typical, (0, None))(shifts, inliers)
-    posterior = triangulate(pose, rays, seen_rays, prior, 1 / camera.focal)
+    posterior = triangulate(pose, pairs.reference_rays, pairs.rays, prior, 1 / camera.focal)
     return Location(pose, inliers, posterior, parallax, motion)
 
 
@@ -151,6 +153,7 @@ def fit_pose(
 ) -> Float[Array, "4 4"]:
     """The pose that fits all correspondences robustly, fitted again to its inliers."""
 
+    @recomputed
     def refit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         pose, weight = carry
         pose = refine_pose(pose, pairs._replace(weight=weight), params.kernel_pixels, effort).value

@@ -9,24 +9,46 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+
+_MINIMUM = "minimum"
 
 LinearSolver = Callable[[Callable[[Any], Any], Any, Any, Any], Any]
 """(product with the Hessian, right-hand side, minimum, data) -> solution, linear in the second."""
 
 
 def dense_solver(product: Callable[[Any], Any], right: Any, minimum: Any, data: Any) -> Any:
-    """Builds the whole Hessian. A coordinate that the cost ignores stays still."""
+    """Builds the whole Hessian from its products."""
     flat, unflatten = ravel_pytree(right)
     identity = jnp.eye(len(flat), dtype=flat.dtype)
     hessian = jax.vmap(lambda column: ravel_pytree(product(unflatten(column)))[0])(identity)
+    return unflatten(solve_dense(hessian, flat))
+
+
+def small_hessian(cost: Callable[[Array], Array], at: Array) -> Array:
+    """By forward mode twice, which for a few variables and many residuals beats reverse mode."""
+    rows, columns = np.triu_indices(len(at))
+    axes = jnp.eye(len(at), dtype=at.dtype)
+
+    def bend(u: Array, v: Array) -> Array:
+        return jax.jvp(lambda x: jax.jvp(cost, (x,), (u,))[1], (at,), (v,))[1]
+
+    entry = np.empty(axes.shape, int)
+    entry[rows, columns] = entry[columns, rows] = np.arange(len(rows))
+    return jax.vmap(bend)(axes[rows], axes[columns])[entry]
+
+
+def solve_dense(hessian: Array, right: Array) -> Array:
+    """A coordinate that the cost ignores stays still."""
     diagonal = jnp.abs(jnp.diagonal(hessian))
     scale = jnp.where(diagonal > 1e-20, jax.lax.rsqrt(diagonal + 1e-20), 0)
     scales = scale[:, None] * scale[None]
-    floor = jnp.where(scale > 0, jnp.finfo(flat.dtype).eps, 1)
+    floor = jnp.where(scale > 0, jnp.finfo(right.dtype).eps, 1)
     inverse = scales * jnp.linalg.inv(scales * hessian + jnp.diag(floor))
-    return unflatten(jnp.matmul(inverse, flat, precision="highest"))
+    return jnp.matmul(inverse, right, precision="highest")
 
 
 def conjugate_gradients(
@@ -66,6 +88,12 @@ def conjugate_gradients(
     return jax.lax.custom_linear_solve(product, unflatten(flat), solve, symmetric=True)
 
 
+def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
+    """The body of a scan, of which a backward pass keeps the minima and recomputes the rest."""
+    policy = jax.checkpoint_policies.save_only_these_names(_MINIMUM)
+    return jax.checkpoint(body, prevent_cse=False, policy=policy)
+
+
 def differentiable(
     minimum: Any,
     data: Any,
@@ -93,4 +121,4 @@ def differentiable(
         step = jax.tree.map(jnp.negative, solver(product, push, x, data))
         return x, jax.jvp(lambda step: retract(x, step), (null,), (step,))[1]
 
-    return attach(jax.lax.stop_gradient(minimum), data)
+    return attach(checkpoint_name(jax.lax.stop_gradient(minimum), _MINIMUM), data)

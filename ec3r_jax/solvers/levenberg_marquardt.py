@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ec3r_jax.solvers.implicit import differentiable
+from ec3r_jax.solvers.implicit import differentiable, small_hessian, solve_dense
 from ec3r_jax.solvers.kernels import Kernel
 
 MIN_DAMPING = 1e-7
@@ -118,5 +118,9 @@ def least_squares(
         gradient = reduce(jnp.add, map(times, rows, [root * r for r in residual]))
         return retract(x, -damped_solve(hessian, gradient, damping))
 
+    def solver(_: Any, right: Array, x: Any, problem: Any) -> Array:
+        hessian = small_hessian(lambda step: cost(retract(x, step), problem), zero(x))
+        return solve_dense(hessian, right)
+
     found = minimise(lambda x: cost(x, fixed), advance, jax.lax.stop_gradient(start), effort)
-    return found._replace(value=differentiable(found.value, problem, cost, retract, zero))
+    return found._replace(value=differentiable(found.value, problem, cost, retract, zero, solver))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.geometry import rigid
-from ec3r_jax.geometry.triangulation import InverseDepth, triangulate, turned
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate, turned
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, least_squares
 
@@ -14,11 +14,11 @@ QUICK = Effort(10, 1e-3)
 
 
 class Correspondences(NamedTuple):
-    """Points of a reference camera, and the rays (z = 1) along which another camera sees them."""
+    """Points of a reference camera, and the rays along which another camera sees them."""
 
-    reference_rays: Float[Array, "n 3"]
+    reference_rays: Rays
     inverse_depth: InverseDepth
-    rays: Float[Array, "n 3"]
+    rays: Rays
     weight: Float[Array, " n"]
     focal: Float[Array, ""]
 
@@ -35,7 +35,7 @@ def reprojection(camera_from_reference: Array, pairs: Correspondences) -> tuple[
     ).mean
     rays = turned(camera_from_reference, pairs.reference_rays)
     x, y, z = (ray + rho * camera_from_reference[i, 3] for i, ray in enumerate(rays))
-    (u, v, _), reciprocal = pairs.rays.T, 1 / jnp.maximum(z, 1e-2)
+    (u, v), reciprocal = pairs.rays, 1 / jnp.maximum(z, 1e-2)
     errors = pairs.focal * (x * reciprocal - u), pairs.focal * (y * reciprocal - v)
     return *errors, (rho - prior.mean) / prior.sigma
 
@@ -52,7 +52,7 @@ def refine_pose(
     effort: Effort = QUICK,
 ) -> Solution:
     """Minimises the Cauchy cost of `reprojection`, whose `scale` is in pixels."""
-    start, weights = camera_from_reference, pairs.weight.astype(pairs.rays.dtype)
+    start, weights = camera_from_reference, pairs.weight.astype(pairs.rays.x.dtype)
     return least_squares(
         reprojection, rigid.retract, 6, start, pairs, weights, cauchy, scale, effort
     )

@@ -9,7 +9,7 @@ from ec3r_jax.geometry.alignment import robust_umeyama, umeyama
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.pnp import p3p, pnp_ransac
-from ec3r_jax.geometry.triangulation import InverseDepth, triangulate
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate
 from ec3r_jax.geometry.two_view import homography_ransac, two_view_motions
 
 CAMERA = Camera.centred(500, 640, 480)._replace(radial=np.float32([-0.28, 0.07]))
@@ -78,7 +78,8 @@ def test_two_view_motions_include_the_true_one(seed, flat):
 def test_triangulation_recovers_depth_and_keeps_the_prior_without_parallax():
     points, pose, seen = scene(2)
     a, prior = points / points[:, 2:], InverseDepth(np.ones(400), np.full(400, 5.0))
-    found = triangulate(pose, a, seen / seen[:, 2:], prior, 1e-4)
+    a = Rays.of(a)
+    found = triangulate(pose, a, Rays.of(seen / seen[:, 2:]), prior, 1e-4)
     np.testing.assert_allclose(1 / found.mean, points[:, 2], rtol=2e-3)
     np.testing.assert_allclose(triangulate(np.eye(4), a, a, prior, 1e-4), prior, rtol=1e-6)
 

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import capacity
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.geometry.triangulation import InverseDepth
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, refine_pose
 from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust
@@ -67,7 +67,7 @@ def test_pose_refinement_leans_on_the_points_whose_depth_is_known():
     seen[::10, :2] += 0.1
     known = np.arange(300) < 60
     belief = InverseDepth(np.where(known, rho, 0.6), np.where(known, 0.002, 0.6))
-    pairs = Correspondences(rays, belief, seen / seen[:, 2:], np.ones(300), 500.0)
+    pairs = Correspondences(Rays.of(rays), belief, Rays.of(seen / seen[:, 2:]), np.ones(300), 500.0)
     found = jax.jit(refine_pose)(np.eye(4), pairs, 1.5, Effort(40, 1e-3))
     np.testing.assert_allclose(found.value, pose, atol=1e-3)
     assert found.converged

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ec3r_jax.arrays import AnyArray, Bulk
 from ec3r_jax.features.base import Frame, Image
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.geometry.triangulation import InverseDepth
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays
 from ec3r_jax.slam.records import Capture
 from ec3r_jax.slam.sensors.rig import Rig
 from ec3r_jax.slam.sensors.stereo import stereo_depth
@@ -89,4 +89,4 @@ def correspondences(
     prior = InverseDepth(rho, rho / np.where(known, ranges.confidence, 0.3).astype(np.float32))
     rays = camera.rays(np.stack([earlier, later], dtype=np.float32))
     weight: AnyArray = shared.astype(np.float32)
-    return Correspondences(rays[0], prior, rays[1], weight, camera.focal)
+    return Correspondences(Rays.of(rays[0]), prior, Rays.of(rays[1]), weight, camera.focal)

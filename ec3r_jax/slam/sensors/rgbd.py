@@ -73,9 +73,9 @@ def dense_residuals(
 
 def point_residuals(later_from_earlier: Array, pair: Pair) -> Float[Array, "k 3"]:
     """Equation 12, whitened."""
-    depth = 1 / pair.tracks.inverse_depth.mean[:, None]
-    moved = rigid.transform(later_from_earlier, pair.tracks.reference_rays * depth)
-    return (pair.tracks.rays * pair.later_depth[:, None] - moved) / (2**0.5 * DEPTH_SIGMA * depth)
+    depth = 1 / pair.tracks.inverse_depth.mean
+    moved = rigid.transform(later_from_earlier, pair.tracks.reference_rays.at(depth))
+    return (pair.tracks.rays.at(pair.later_depth) - moved) / (2**0.5 * DEPTH_SIGMA * depth[:, None])
 
 
 @jit
