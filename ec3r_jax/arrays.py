@@ -1,4 +1,4 @@
-"""Types of arrays that may live on either side of `jax.jit`, or on the disk."""
+"""Arrays that may live on either side of `jax.jit` or on the disk, and helpers that need no JAX."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -53,3 +53,8 @@ def nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
 def zero_padded(rows: np.ndarray, room: int) -> np.ndarray:
     """With rows of zeros added, up to `room` in all."""
     return np.pad(rows, [(0, room - len(rows)), *[(0, 0)] * (rows.ndim - 1)])
+
+
+def transformed(b_from_a: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Rows of x, y and z, moved by a 4x4 matrix on the host."""
+    return points @ b_from_a[:3, :3].T + b_from_a[:3, 3]

@@ -72,6 +72,12 @@ class Params(NamedTuple):
     """Of the squared distance, in pixels, of an L-shape's arms from their lines, likewise."""
 
 
+def check_threshold(name: str) -> None:
+    if name not in Params._fields:
+        guess = difflib.get_close_matches(name, Params._fields, 1, 0)[0]
+        raise Ec3rError(f"there is no threshold {name!r}; did you mean {guess!r}?")
+
+
 @dataclass(frozen=True)
 class Settings:
     """The choice of parts. A part left as None comes from the preset."""
@@ -107,10 +113,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "use", sensor_names(self.use))
+        if not -(2**63) <= self.seed < 2**63:
+            raise Ec3rError(f"the seed must fit in 64 bits, and {self.seed} does not")
         for name, value in self.thresholds.items():
-            if name not in Params._fields:
-                guess = difflib.get_close_matches(name, Params._fields, 1, 0)[0]
-                raise Ec3rError(f"there is no threshold {name!r}; did you mean {guess!r}?")
+            check_threshold(name)
             if not math.isfinite(value):
                 raise Ec3rError(f"the threshold {name} must be a finite number, not {value}")
             if value <= 0 and name.endswith(("_pixels", "_weight", "_tolerance", "_inliers")):

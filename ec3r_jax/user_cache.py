@@ -12,3 +12,15 @@ def user_cache() -> Path:
         "win32": ("LOCALAPPDATA", "~/AppData/Local"),
     }.get(sys.platform, ("XDG_CACHE_HOME", "~/.cache"))
     return Path(os.environ.get(variable) or default).expanduser() / "ec3r"
+
+
+def keep_compiled_programs() -> None:
+    """Turns on JAX's persistent cache, in the user's cache folder unless JAX was told another."""
+    import jax
+
+    from ec3r_jax import program_cache
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", str(user_cache() / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    program_cache.open_in(jax.config.values["jax_compilation_cache_dir"])

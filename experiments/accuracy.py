@@ -9,11 +9,12 @@ import jax
 import numpy as np
 import tyro
 
-from ec3r_jax import Capture, Ec3rError, Frame, Settings, follow, open_sequence, run
-from ec3r_jax.batch.cache import keep_compiled_programs
+from ec3r_jax import Capture, Ec3rError, Settings, open_sequence, run
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.slam.records import Result
+from ec3r_jax.studies.trial import Followed
+from ec3r_jax.user_cache import keep_compiled_programs
 
 Study = Literal["default", "loops", "motion", "recovery", "verification", "xfeat", "dinov2"]
 UNREFINED = Settings(refine=False, dense=False)
@@ -41,17 +42,6 @@ PARTS = {
     "shape": Settings(edge_terms="shape"),
     "both": Settings(edge_terms="both"),
 }
-
-
-class Followed(Classic):
-    """The classic tracks of one sequence, followed once for all the settings that share them."""
-
-    def __init__(self, captures: list[Capture]) -> None:
-        self.frames = follow(captures)
-
-    def follow(self, memory: Any, image: np.ndarray) -> tuple[Any, Frame]:
-        index = memory or 0
-        return index + 1, Frame(*(field[index] for field in self.frames))
 
 
 def altered(captures: list[Capture], condition: str) -> list[Capture]:
@@ -132,7 +122,7 @@ def main(
     print("|---|---|---|---|---|---|---|")
     for path in sequences:
         captures = list(open_sequence(path))
-        followed = Followed(captures) if set(studies) - {"motion", "recovery", "xfeat"} else None
+        followed = Followed(captures, Classic())
         for name, settings in (item for study in studies for item in STUDIES[study].items()):
             changed = altered(captures, name)
             features = followed if changed is captures and not settings.features else None

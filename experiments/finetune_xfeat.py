@@ -13,7 +13,7 @@ from flax import nnx
 
 from ec3r_jax import Capture, Settings, open_sequence
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
-from ec3r_jax.evaluation.trajectories import associate
+from ec3r_jax.evaluation.trajectories import true_positions
 from ec3r_jax.gradients import record, replay, trajectory_error
 from ec3r_jax.gradients.networks import xfeat_scores
 from ec3r_jax.networks import weights
@@ -28,9 +28,7 @@ def clip(sequence: Path, start: int, frames: int) -> tuple[Any, ...]:
         for c in open_sequence(sequence, start=start, stop=start + frames)
     ]
     recording, truth = record(captures, Settings(features="xfeat")), read_ground_truth(sequence)
-    positions = np.full((frames, 3), np.nan, np.float32)
-    ours, theirs = associate(recording.result.times, truth.times)
-    positions[ours] = truth.world_from_camera[theirs, :3, 3]
+    positions = np.float32(true_positions(recording.result.times, truth))
     return recording.record, recording.params, np.stack([c.image for c in captures]), positions
 
 

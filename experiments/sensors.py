@@ -13,7 +13,6 @@ import tyro
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax import Sensors, Settings, open_sequence, run
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.evaluation import room, simulation
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.report import score
@@ -22,6 +21,7 @@ from ec3r_jax.export import fuse_surfels
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.slam.records import Result
 from ec3r_jax.slam.sensors import ekf, preintegration
+from ec3r_jax.user_cache import keep_compiled_programs
 
 Study = Literal["metric", "preintegration", "inertial", "rig", "priors", "velocity", "surfels"]
 XYZ, KITCHEN = "tum_fr1_xyz", "7scenes_redkitchen/seq-01"

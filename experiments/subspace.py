@@ -9,12 +9,12 @@ import numpy as np
 import tyro
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.compilation import compiler_options
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.solvers import bundle
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Packed, Scene, pack
+from ec3r_jax.user_cache import keep_compiled_programs
 
 SOLVERS = {"Schur": bundle.bundle_adjust, "subspace": bundle.subspace_adjust}
 SIGHTINGS = 8

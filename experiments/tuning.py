@@ -10,10 +10,10 @@ import tyro
 
 from ec3r_jax import Settings
 from ec3r_jax.batch import name_paths
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.batch.table import markdown
 from ec3r_jax.studies import Round, Trial, open_trial, tune
 from ec3r_jax.studies.tuning import mean_loss
+from ec3r_jax.user_cache import keep_compiled_programs
 
 POOR = {"match_score": 0.9, "inlier_pixels": 30.0, "kernel_pixels": 15.0, "refinement_pixels": 15.0}
 RANGES = {name: (0.05, 1.0) if name == "match_score" else (0.1, 50.0) for name in POOR}

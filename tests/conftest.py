@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from ec3r_jax.batch.cache import keep_compiled_programs
+from ec3r_jax.user_cache import keep_compiled_programs
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

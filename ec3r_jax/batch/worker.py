@@ -15,9 +15,9 @@ import threading
 from collections.abc import Mapping
 from contextlib import suppress
 
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.batch.jobs import Job
 from ec3r_jax.batch.outcome import Outcome
+from ec3r_jax.user_cache import keep_compiled_programs
 
 
 class Worker:

@@ -36,9 +36,9 @@ def ablate(
     """
     from ec3r_jax import studies
     from ec3r_jax.batch import Selection, name_paths
-    from ec3r_jax.batch.cache import keep_compiled_programs
     from ec3r_jax.studies.objective import chosen
     from ec3r_jax.studies.perturbation import check_design
+    from ec3r_jax.user_cache import keep_compiled_programs
 
     if not sequences:
         raise Ec3rError("give at least one sequence, before --parameters")

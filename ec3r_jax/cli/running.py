@@ -12,7 +12,6 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ec3r_jax import export, io
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
@@ -20,6 +19,7 @@ from ec3r_jax.slam import pipeline
 from ec3r_jax.slam.localisation import NOT_FOUND
 from ec3r_jax.slam.parts import build_parts
 from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.user_cache import keep_compiled_programs
 
 
 @dataclass(frozen=True)

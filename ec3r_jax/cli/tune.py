@@ -39,9 +39,9 @@ def tune(
     """
     from ec3r_jax import studies
     from ec3r_jax.batch import Selection, name_paths
-    from ec3r_jax.batch.cache import keep_compiled_programs
     from ec3r_jax.io.settings_file import write_settings
     from ec3r_jax.studies.objective import chosen
+    from ec3r_jax.user_cache import keep_compiled_programs
 
     if not sequences or not (names := chosen(parameters)):
         raise Ec3rError("give at least one sequence, then --parameters and at least one threshold")

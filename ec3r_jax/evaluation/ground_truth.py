@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.trajectories import associate
 from ec3r_jax.io import layouts
@@ -73,7 +74,7 @@ def _maps(
 def _lift(depth: np.ndarray, focal: np.ndarray, centre: np.ndarray, pose: np.ndarray) -> np.ndarray:
     pixels = np.indices(depth.shape)[::-1].transpose(1, 2, 0)
     z = np.where(depth > 0, depth, np.nan)[..., None]
-    return np.concatenate([(pixels - centre) / focal * z, z], -1) @ pose[:3, :3].T + pose[:3, 3]
+    return transformed(pose, np.concatenate([(pixels - centre) / focal * z, z], -1))
 
 
 def _first(sequence: Path, *candidates: Path, hint: str = "") -> Path:

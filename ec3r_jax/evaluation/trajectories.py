@@ -60,6 +60,13 @@ def associate(
     return paired, closest[paired]
 
 
+def true_positions(times: Float[np.ndarray, " n"], truth: Trajectory) -> Float[np.ndarray, "n 3"]:
+    """Where the camera was at each time; NaN where that is unknown."""
+    positions, (ours, theirs) = np.full((len(times), 3), np.nan), associate(times, truth.times)
+    positions[ours] = truth.world_from_camera[theirs, :3, 3]
+    return positions
+
+
 def compare(estimate: Trajectory, truth: Trajectory, metric: bool = False) -> Comparison:
     """Pairs the poses by time and aligns their centres by Sim(3), or rigidly if `metric`."""
     ours, theirs = associate(estimate.times, truth.times)

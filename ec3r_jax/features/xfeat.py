@@ -20,8 +20,6 @@ ADAPTATION = 0.2
 MIN_COSINE = 0.7
 MIN_CONTRAST = 2.0
 
-_mutual_nearest = jax.jit(mutual_nearest)
-
 
 class Memory(NamedTuple):
     pixels: np.ndarray
@@ -43,7 +41,7 @@ class XFeatTracks:
         if image[::4, ::4].std((0, 1)).max() < MIN_CONTRAST:  # XFeat would amplify the noise.
             return memory, empty_frame()
         found = xfeat.detect(self.model, image, DETECTIONS)
-        matches = _mutual_nearest(
+        matches = mutual_nearest(
             memory.descriptors, memory.track >= 0, found.descriptors, found.valid
         )
         found, (nearest, cosine, mutual) = jax.device_get((found, matches))
@@ -75,15 +73,8 @@ def _replenish(memory: Memory, found: xfeat.Keypoints) -> Memory:
     distance = KDTree(memory.pixels[memory.track >= 0]).query(found.pixels)[0]
     free = np.flatnonzero(np.asarray(found.valid) & (distance > SPACING))
     track, slots = fill_slots(memory.track, len(free), memory.issued)
-    pixels, descriptors, missed = (
-        memory.pixels.copy(),
-        memory.descriptors.copy(),
-        memory.missed.copy(),
-    )
+    pixels, descriptors, missed = map(np.copy, (memory.pixels, memory.descriptors, memory.missed))
     chosen = free[: len(slots)]
-    pixels[slots], descriptors[slots], missed[slots] = (
-        found.pixels[chosen],
-        found.descriptors[chosen],
-        0,
-    )
+    pixels[slots], descriptors[slots] = found.pixels[chosen], found.descriptors[chosen]
+    missed[slots] = 0
     return Memory(pixels, track, descriptors, missed, memory.issued + len(slots))

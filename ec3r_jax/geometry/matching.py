@@ -3,12 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.arrays import AnyArray
+from ec3r_jax.compilation import jit_images
 
+
+@jit_images
 def mutual_nearest(
-    a: Float[Array, "n d"],
-    valid_a: Bool[Array, " n"],
-    b: Float[Array, "m d"],
-    valid_b: Bool[Array, " m"],
+    a: Float[AnyArray, "n d"],
+    valid_a: Bool[AnyArray, " n"],
+    b: Float[AnyArray, "m d"],
+    valid_b: Bool[AnyArray, " m"],
 ) -> tuple[Int[Array, " n"], Float[Array, " n"], Bool[Array, " n"]]:
     """For each unit descriptor of `a`: its nearest in `b`, their cosine, and if it is mutual."""
     cosine = jnp.where(valid_a[:, None] & valid_b[None], a @ b.T, -2.0)

@@ -52,13 +52,6 @@ def transform(
     return x + y + z + w
 
 
-def transformed(
-    b_from_a: Float[np.ndarray, "4 4"], points: Float[np.ndarray, "*n 3"]
-) -> np.ndarray:
-    """Moves points on the host, by any affine map."""
-    return points @ b_from_a[:3, :3].T + b_from_a[:3, 3]
-
-
 def retract(a_from_b: Float[Array, "*n 4 4"], delta: Float[Array, "*n 6"]) -> Array:
     """Turns (by Cayley's map), then shifts, frame a by a small (translation, rotation)."""
     k, angle2 = skew(delta[..., 3:]), jnp.sum(delta[..., None, 3:] ** 2, -1, keepdims=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from PIL import Image, ImageDraw, ImageFont
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.slam.records import Cloud, Result
 
 _WIDTH, _HEIGHT, _BANNER, _SIDE = 1500, 900, 40, 540
@@ -192,7 +193,7 @@ def _draw_cameras(
     a, b, c, d, apex = (-0.6, -0.45, 1), (0.6, -0.45, 1), (0.6, 0.45, 1), (-0.6, 0.45, 1), (0, 0, 0)
     outline = size * np.array([a, b, c, d, a, apex, b, c, apex, d])
     shown, path = keyframes[:: len(keyframes) // 40 + 1], on_panel(centres)
-    frusta = [on_panel(outline @ pose[:3, :3].T + pose[:3, 3]) for pose in shown]
+    frusta = [on_panel(transformed(pose, outline)) for pose in shown]
     cv2.polylines(panel, frusta, False, KEYFRAME, 1, cv2.LINE_AA, _SUBPIXEL_BITS)
     cv2.polylines(panel, [path], False, PATH, 2, cv2.LINE_AA, _SUBPIXEL_BITS)
     radius = 4 << _SUBPIXEL_BITS

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
 from ec3r_jax.solvers.edge_terms import EdgePoint, Junction, angle, collinearity, cycle
@@ -80,8 +81,7 @@ def _factor(
 
 
 def _moved(points: np.ndarray, source: Outlined, target: Outlined) -> np.ndarray:
-    motion = np.linalg.inv(target.world_from_camera) @ source.world_from_camera
-    return points @ motion[:3, :3].T + motion[:3, 3]
+    return transformed(np.linalg.inv(target.world_from_camera) @ source.world_from_camera, points)
 
 
 def _edge_points(camera: Camera, source: Outlined, target: Outlined) -> EdgePoint:

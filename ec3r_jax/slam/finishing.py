@@ -53,13 +53,18 @@ def finish(
     def adjusted(segment: Segment, lens: Lens, factors: tuple[Factor, ...]) -> Segment:
         members, keyframes = list(segment.keyframes), list(segment.keyframes.values())
         links, moving = links_among(mapper.links, members), velocity[[k.frame for k in keyframes]]
+        whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
         with mapper.stopwatch("refinement"):
-            whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
-            problem = mapper.params, keyframes, links, moving, lens, prior, factors
-            if whole or mapper.settings.solver == "subspace":
-                refined = refine(*problem, mapper.settings.solver)
-            else:
-                refined = refine_in_windows(*problem)
+            refined = (refine if whole else refine_in_windows)(
+                mapper.params,
+                keyframes,
+                links,
+                moving,
+                lens,
+                prior,
+                factors,
+                mapper.settings.solver,
+            )
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         return segment._replace(keyframes=placed, refined=refined)
 

@@ -1,35 +1,31 @@
 """Reading, shrinking and following features, on threads that run ahead of the tracker."""
 
 import itertools
-import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.slam.keyframes import stacked
 from ec3r_jax.slam.masking import Dropped, concealed, drop_tracks, forget
-from ec3r_jax.slam.records import Calibration, Capture, Sensors
+from ec3r_jax.slam.records import Calibration, Capture
 from ec3r_jax.slam.rectification import (
-    checked,
     working_depth,
     working_image,
     working_mask,
     working_pinhole,
 )
-from ec3r_jax.slam.rectification import working_size as working_size
 from ec3r_jax.slam.sensors import checks
 from ec3r_jax.slam.sensors.rig import Rig, build_rig
 from ec3r_jax.slam.sensors.rig_tracking import RigTracker, track_rig
 from ec3r_jax.slam.stopwatch import Stopwatch
+from ec3r_jax.slam.validation import size_of, validated
 
 AHEAD = 64
 DECODED_AHEAD = 4
@@ -106,7 +102,7 @@ def _observed(
 ) -> Iterator[Observed]:
     first, rig = None, None
     for capture, upcoming in itertools.pairwise(itertools.chain(captures, [None])):
-        given = _validated(capture, first)
+        given = validated(capture, first)
         if first is None:
             first, rig = given, _checked_rig(given, use)
         if "depth" in use and given.depth is not None:
@@ -117,7 +113,7 @@ def _observed(
             else:
                 capture, frame, following = _follow(features, _working(given), following)
         is_last = upcoming is None
-        yield Observed(capture, frame, _size(given), is_last, following, given.calibration, rig)
+        yield Observed(capture, frame, size_of(given), is_last, following, given.calibration, rig)
 
 
 def _follow(
@@ -166,75 +162,10 @@ def _working(capture: Capture) -> Capture:
         capture,
         image=working_image(capture.image, camera),
         depth=None if depth is None else working_depth(depth, camera),
-        mask=None if mask is None else working_mask(np.asarray(mask), _size(capture), camera),
+        mask=None if mask is None else working_mask(np.asarray(mask), size_of(capture), camera),
         calibration=camera and working_pinhole(camera),
     )
     return concealed(shrunk)
-
-
-def _validated(capture: object, first: Capture | None) -> Capture:
-    if not isinstance(capture, Capture):
-        raise Ec3rError(f"expected a Capture(time, image), not {_described(capture)}")
-    time, image, camera = capture.time, capture.image, capture.calibration
-    if not (isinstance(time, Real) and math.isfinite(time)):
-        raise Ec3rError(f"a capture's time must be a finite number of seconds, not {time!r:.40}")
-    _check_image(image)
-    _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
-    _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
-    size = _size(capture)
-    if first and size != _size(first):
-        raise Ec3rError(f"the image at {time} s is {size}, but the first was {_size(first)}")
-    if camera is not None:
-        if not isinstance(camera, Calibration):
-            raise Ec3rError(f"a calibration must be a Calibration, not {_described(camera)}")
-        camera = checked(camera)
-        if (expected := (camera.width, camera.height)) != size:
-            raise Ec3rError(f"the calibration is for images of {expected}, but they are {size}")
-    if first and camera != first.calibration:
-        raise Ec3rError(f"the calibration at {time} s differs from that of the first capture")
-    _check_others(capture, first)
-    return replace(capture, calibration=camera)
-
-
-def _check_others(capture: Capture, first: Capture | None) -> None:
-    sensors, time = capture.sensors, capture.time
-    if not isinstance(sensors, Sensors | None):
-        raise Ec3rError(f"a capture's sensors must be a Sensors, not {_described(sensors)}")
-    if first and sensors is not first.sensors:
-        raise Ec3rError(f"the sensors at {time} s are not those of the first capture")
-    cameras = [camera.calibration for camera in sensors.cameras] if sensors else []
-    if (count := len(capture.others)) != len(cameras):
-        raise Ec3rError(
-            f"the capture at {time} s has {count} other images, and its sensors have the"
-            f" calibration of {len(cameras)} other cameras"
-        )
-    for number, (image, camera) in enumerate(zip(capture.others, cameras, strict=True), 1):
-        if image is not None:
-            _check_image(image)
-            if (size := image.shape[1::-1]) != (expected := (camera.width, camera.height)):
-                raise Ec3rError(f"camera {number} is calibrated for {expected}, but gives {size}")
-
-
-def _check_image(image: object) -> None:
-    if not isinstance(image, np.ndarray) or image.shape[2:] != (3,) or image.dtype != "uint8":
-        raise Ec3rError(f"an image must be RGB uint8, not {_described(image)}")
-
-
-def _check_plane(array: Any, kind: str, rule: str) -> None:
-    if array is None:
-        return
-    if getattr(array, "ndim", 0) != 2 or array.dtype.kind != kind or not array.size:
-        raise Ec3rError(f"{rule}, of shape (height, width), not {_described(array)}")
-
-
-def _described(value: object) -> str:
-    if isinstance(value, np.ndarray):
-        return f"{value.dtype} of shape {value.shape}"
-    return type(value).__name__
-
-
-def _size(capture: Capture) -> tuple[int, int]:
-    return capture.image.shape[1], capture.image.shape[0]
 
 
 def _prefetched(items: Iterator[T], ahead: int) -> Iterator[T]:

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.graph import Graph
 from ec3r_jax.slam.keyframes import Keyframe, Link, Store
@@ -55,5 +56,5 @@ def is_foreseen(store: Store, graph: Graph, link: Link) -> bool:
     """Whether the graph already puts the old keyframe's points about where the link does."""
     new, old = store.world_from_camera(graph, [link.keyframe, link.earlier])
     predicted, points = np.linalg.inv(new) @ old, store[link.earlier].known_points()
-    a, b = (points @ m[:3, :3].T + m[:3, 3] for m in (predicted, link.keyframe_from_earlier))
+    a, b = (transformed(m, points) for m in (predicted, link.keyframe_from_earlier))
     return np.sum(np.linalg.norm(a - b, axis=1) < MAX_DRIFT * b[:, 2]) > len(points) / 2

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features
 from ec3r_jax.features.places import hashed_place
@@ -145,19 +146,15 @@ def _sight(params: Params, old: View, new: View, index: int) -> Sighting | None:
         return None
     scale = relative_scale(ours, theirs, nearest[inliers], np.flatnonzero(inliers), pose)
     segment_from_old = new.world_from_camera @ scaling(scale) @ pose
-    points = _moved(old.world_from_camera, rays * old.keypoint_depth[:, None])[inliers]
+    points = transformed(old.world_from_camera, rays * old.keypoint_depth[:, None])[inliers]
     similarity = old.world_from_camera @ np.linalg.inv(segment_from_old)
     depth = float(np.median(old.keypoint_depth[inliers]))
     return Sighting(index, similarity, points, pixels[inliers], depth)
 
 
 def _agree(a: Sighting, b: Sighting) -> bool:
-    moved = _moved(b.map_from_segment @ np.linalg.inv(a.map_from_segment), a.points)
+    moved = transformed(b.map_from_segment @ np.linalg.inv(a.map_from_segment), a.points)
     return bool(np.median(np.linalg.norm(moved - a.points, axis=1)) < AGREEMENT * a.depth)
-
-
-def _moved(transform: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return points @ transform[:3, :3].T + transform[:3, 3]
 
 
 def _union(old: Cloud, new: Cloud) -> Cloud:

@@ -29,7 +29,7 @@ from ec3r_jax.slam.shelf import Shelf
 from ec3r_jax.slam.snapshot import Snapshot, restore_mapper, take_snapshot
 from ec3r_jax.slam.state import State, initial_state, step
 from ec3r_jax.slam.stopwatch import Stopwatch
-from ec3r_jax.slam.submaps import CameraEstimate, Log, Submaps, on_device
+from ec3r_jax.slam.submaps import CameraEstimate, Log, Submaps
 from ec3r_jax.slam.tracking import Status
 
 
@@ -157,7 +157,7 @@ def _advance(state: State, mapper: Mapper, history: History, observed: Observed)
     capture, frame, index = observed.capture, observed.frame, len(history.times)
     params = mapper.submaps.traced
     if observed.is_last:  # Always a keyframe, so that the map reaches the end of the sequence.
-        params = on_device(mapper.params._replace(keyframe_ratio=2.0, min_motion=-1.0))
+        params = jax.device_put(mapper.params._replace(keyframe_ratio=2.0, min_motion=-1.0))
         frame = frame._replace(eligible=True)
     with mapper.stopwatch("tracking"):
         state, info = step(params, state, frame)

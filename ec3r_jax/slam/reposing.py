@@ -1,5 +1,7 @@
 """The final pose of each frame, measured against the final points of a keyframe near it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ from ec3r_jax.settings import Params
 from ec3r_jax.slam import shutter
 from ec3r_jax.slam.history import History
 from ec3r_jax.slam.keyframes import Keyframe
-from ec3r_jax.slam.tracking import KNOWN, locate
+from ec3r_jax.slam.tracking import KNOWN, Location, locate
 from ec3r_jax.threads import in_threads
 
 
@@ -27,16 +29,18 @@ def repose(
     smear: Float[np.ndarray, "n 3 2"],
 ) -> dict[int, Reposed]:
     """The frames that can be posed. `smear` is image velocity times readout."""
-    found = in_threads(lambda index: _repose(params, history, index, keyframes, smear), indices)
+    located = partial(locate, jax.device_put(params), jax.random.key(0))
+    found = in_threads(partial(_repose, params, located, history, keyframes, smear), indices)
     return {index: pose for index, pose in zip(indices, found, strict=True) if pose}
 
 
 def _repose(
     params: Params,
+    located: Callable[..., Location],
     history: History,
-    index: int,
     keyframes: dict[int, Keyframe],
     smear: Float[np.ndarray, "n 3 2"],
+    index: int,
 ) -> Reposed | None:
     """Tries the keyframes before and after a frame."""
     frame, before = history.frame(index), history.reference[index]
@@ -62,7 +66,7 @@ def _repose(
         points = keyframe.points._replace(pixels=steadied(keyframe.points.pixels, keyframe.frame))
         start = (guess @ keyframe.node_from_camera).astype(np.float32)
         pixels = steadied(frame.pixels, index)
-        found = locate(params, jax.random.key(0), points, pixels, shared(keyframe), start)
-        if np.asarray(found.inliers).sum() >= params.min_inliers:
-            return Reposed(option, np.asarray(found.camera_from_reference, np.float64))
+        pose, inliers = jax.device_get(located(points, pixels, shared(keyframe), start)[:2])
+        if inliers.sum() >= params.min_inliers:
+            return Reposed(option, pose.astype(np.float64))
     return None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ec3r_jax.arrays import joined
+from ec3r_jax.arrays import joined, transformed
 from ec3r_jax.slam import dense
 from ec3r_jax.slam.finishing import Finished
 from ec3r_jax.slam.frontend import Observed
@@ -82,7 +82,7 @@ def _map(mapper: Mapper, segment: Segment, times: list[float]) -> tuple[list[Vie
 def _sparse_cloud(keyframes: list[Keyframe]) -> Cloud:
     points, colours, confidence = [], [], []
     for k in keyframes:
-        points.append(k.known_points() @ k.node_from_camera[:3, :3].T + k.node_from_camera[:3, 3])
+        points.append(transformed(k.node_from_camera, k.known_points()))
         x, y = k.points.pixels[k.points.confidence >= KNOWN].astype(int).T
         colours.append(np.asarray(k.image)[y, x])
         confidence.append(k.points.confidence[k.points.confidence >= KNOWN])

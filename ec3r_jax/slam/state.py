@@ -12,8 +12,8 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import SLOTS, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.frontend import working_size
 from ec3r_jax.slam.graph import Constraint, Graph, LoopInfo, add_node, close_loop, empty_graph
+from ec3r_jax.slam.rectification import working_size
 from ec3r_jax.slam.registration import Frames, Registration, register
 from ec3r_jax.slam.tracking import SparseMap, StepInfo, Tracker, track
 from ec3r_jax.solvers.banded import Ordering

@@ -80,7 +80,7 @@ class Submaps:
     log: Log | None = None
 
     def __post_init__(self) -> None:
-        self.traced = on_device(self.params)
+        self.traced = jax.device_put(self.params)  # Python's numbers would be sent at every call.
 
     def decode(
         self, state: State, members: list[int], chain: list[int], links: list[Link], lasting: bool
@@ -183,11 +183,6 @@ class Submaps:
                 if store[index].depth is None and confidence.any():
                     keep = store.shelf.keep
                     store.update(index, depth=keep(scale * depth), confidence=keep(confidence))
-
-
-def on_device(params: Params) -> Params:
-    """Python's numbers would each be sent again at every call."""
-    return jax.device_put(params)
 
 
 def _decoded(store: Store, members: list[int], submap: Submap, lasting: bool) -> Decoded:

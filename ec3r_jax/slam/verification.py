@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ec3r_jax.arrays import Bulk
-from ec3r_jax.compilation import jit, jit_images
+from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import coherent
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.two_view import homography_ransac
@@ -18,7 +18,6 @@ from ec3r_jax.slam.tracking import KNOWN, SparseMap, locate
 
 MAX_SOUGHT = 1024
 
-_mutual_nearest: Callable[..., Any] = jit_images(mutual_nearest)
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
 
@@ -66,7 +65,7 @@ def match(
     ours, theirs = (np.asarray(d, np.float32) for d in (descriptors, other_descriptors))
     merit = np.where(points.track >= 0, points.confidence, -1)
     sought = np.sort(np.argsort(-merit, kind="stable")[:MAX_SOUGHT])
-    found = _mutual_nearest(ours[sought], merit[sought] >= 0, theirs, other_points.track >= 0)
+    found = mutual_nearest(ours[sought], merit[sought] >= 0, theirs, other_points.track >= 0)
     nearest, matched = np.zeros(len(ours), np.int32), np.zeros(len(ours), bool)
     nearest[sought], _, matched[sought] = jax.device_get(found)
     matched[matched] = coherent(points.pixels[matched], other_points.pixels[nearest[matched]])

@@ -21,7 +21,7 @@ from ec3r_jax.slam.refinement import Refined, refine
 from ec3r_jax.slam.registration import Frames, register_keyframe
 from ec3r_jax.slam.verification import verify
 from ec3r_jax.solvers.factors import Factor, restricted
-from ec3r_jax.solvers.tiling import Lens
+from ec3r_jax.solvers.tiling import Lens, Solver
 
 WINDOW = 512
 OVERLAP = 32
@@ -39,13 +39,14 @@ def refine_in_windows(
     start: Lens,
     prior: Lens,
     factors: tuple[Factor, ...] = (),
+    solver: Solver = "schur",
 ) -> Refined | None:
     """As `refine`. Of several windows, the result's scenes are the last one's.
 
     A factor's row counts only in the windows that hold all its keyframes.
     """
     if len(keyframes) <= WINDOW:
-        return refine(params, keyframes, links, velocity, start, prior, factors)
+        return refine(params, keyframes, links, velocity, start, prior, factors, solver)
     count = -(-(len(keyframes) - OVERLAP) // (WINDOW - OVERLAP))
     starts = np.linspace(0, len(keyframes) - OVERLAP, count + 1).astype(int).tolist()
     windows: list[dict[int, Keyframe]] = []
@@ -54,7 +55,7 @@ def refine_in_windows(
         span = range(first, following + OVERLAP)
         own = [keyframes[i] for i in span]
         ties, terms = links_among(links, span), restricted(factors, span)
-        found = refine(params, own, ties, velocity[span], start, prior, terms)
+        found = refine(params, own, ties, velocity[span], start, prior, terms, solver)
         if found:  # What it learned of the lens is the next one's prior.
             last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
             start = prior = found.scene.lens

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ec3r_jax.arrays import AnyArray, capacity
+from ec3r_jax.arrays import AnyArray, capacity, transformed
 from ec3r_jax.compilation import jit
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry import rigid
@@ -45,7 +45,7 @@ def place(scene: Scene) -> Scene:
     scale, found = np.exp(log_scale), iter(variables)
     world_from_camera[:, :3, 3] *= scale
     landmarks = old._replace(
-        origin=scale * old.origin @ motion[:3, :3].T + motion[:3, 3],
+        origin=transformed(motion, scale * old.origin),
         direction=old.direction @ motion[:3, :3].T,
         inverse_range=old.inverse_range / scale,
         sigma=old.sigma / scale,

@@ -1,12 +1,10 @@
 """What a study needs of a loss, and how it moves a threshold."""
 
-import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol
 
-from ec3r_jax.errors import Ec3rError
-from ec3r_jax.settings import Params
+from ec3r_jax.settings import Params, check_threshold
 
 Values = Mapping[str, float]
 """Thresholds, by the names of `Params`."""
@@ -32,9 +30,7 @@ def chosen(names: Iterable[str]) -> list[str]:
     """Each name once, if all are fields of `Params`."""
     unique = list(dict.fromkeys(names))
     for name in unique:
-        if name not in Params._fields:
-            guess = difflib.get_close_matches(name, Params._fields, 1, 0)[0]
-            raise Ec3rError(f"there is no threshold {name!r}; did you mean {guess!r}?")
+        check_threshold(name)
     return unique
 
 

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ec3r_jax.arrays import nearest
 from ec3r_jax.batch.jobs import ALL_FRAMES, Selection
 from ec3r_jax.compilation import jit
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
-from ec3r_jax.evaluation.trajectories import associate, compare, rms
+from ec3r_jax.evaluation.trajectories import compare, rms, true_positions
 from ec3r_jax.features.base import Features, Frame, Image
 from ec3r_jax.gradients import Record, pathwise, record, replay, trajectory_error
-from ec3r_jax.io.sequence import open_sequence
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam import pipeline
@@ -58,14 +58,12 @@ class Trial:
         self.loss_name = "inconsistency" if truth is None else "ate"
         self._captures, self._truth = list(captures), truth
         times = np.array([capture.time for capture in self._captures])
-        self._positions = np.full((len(times), 3), np.nan)
         if truth is None:  # Any curve will do, but NaN would survive its weight of zero.
-            self._positions[:] = np.cos(np.arange(len(times))[:, None] * [0.1, 0.2, 0.3])
+            self._positions = np.cos(np.arange(len(times))[:, None] * [0.1, 0.2, 0.3])
         else:
-            ours, theirs = associate(times, truth.times)
-            if len(ours) < 3:
+            self._positions = true_positions(times, truth)
+            if np.isfinite(self._positions).all(1).sum() < 3:
                 raise Ec3rError("fewer than 3 frames have a true pose; try --loss inconsistency")
-            self._positions[ours] = truth.world_from_camera[theirs, :3, 3]
         # Each run adds the edge terms itself, with its own weights.
         parts = build_parts(replace(self.settings, edge_terms="none"))
         self._parts: dict[str, Any] = {
@@ -120,9 +118,7 @@ def open_trial(
     selection: Selection = ALL_FRAMES,
 ) -> Trial:
     """`auto` is the ATE if the sequence comes with ground truth that can be read."""
-    sequence = open_sequence(
-        path, depth=settings.reads_depth(), use=settings.use, **selection._asdict()
-    )
+    sequence = selection.open(path, settings)
     try:
         truth = None if loss == "inconsistency" else read_ground_truth(path)
     except Ec3rError:
@@ -140,8 +136,8 @@ def _whole_ate(result: Result, truth: Trajectory, positions: Float[np.ndarray, "
     posed = result.segment == 0
     found = compare(Trajectory(result.times[posed], result.world_from_camera[posed]), truth)
     known = np.isfinite(positions).all(1)
-    nearest = np.searchsorted((found.times[1:] + found.times[:-1]) / 2, result.times[known])
-    return rms(np.linalg.norm(found.estimate[nearest, :3, 3] - positions[known], axis=1))
+    closest = nearest(found.times, result.times[known])
+    return rms(np.linalg.norm(found.estimate[closest, :3, 3] - positions[known], axis=1))
 
 
 @jit

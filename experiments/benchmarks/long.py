@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.timing import Options, ec3r_run, programs, table
 from ec3r_jax import Capture, Settings, load, run
-from ec3r_jax.batch.cache import keep_compiled_programs
 from ec3r_jax.evaluation import room
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.threads import in_threads
+from ec3r_jax.user_cache import keep_compiled_programs
 
 FOCAL, WIDTH, HEIGHT = 500.0, 640, 480
 LAP, LAPS = 150, 5

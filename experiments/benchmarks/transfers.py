@@ -65,7 +65,7 @@ def report(options: Options) -> None:
     compilation.jit = lambda *args, **kwargs: sending(jit(*args, **kwargs), True)
     jax.device_put, np.asarray = sending(jax.device_put, False), fetching(np.asarray)
     ArrayImpl._value = property(fetching(ArrayImpl._value.fget))
-    from ec3r_jax.batch.cache import keep_compiled_programs
+    from ec3r_jax.user_cache import keep_compiled_programs
 
     keep_compiled_programs()
     frames = len(ec3r_jax.run(ec3r_jax.open_sequence(options.sequence)).times)

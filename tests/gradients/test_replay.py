@@ -10,7 +10,7 @@ import pytest
 from ec3r_jax import Ec3rError, Factor, Params, Settings, open_sequence
 from ec3r_jax.compilation import compiler_options, jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
-from ec3r_jax.evaluation.trajectories import associate
+from ec3r_jax.evaluation.trajectories import true_positions
 from ec3r_jax.gradients import cloud_error, pathwise, record, replay, trajectory_error
 from ec3r_jax.solvers.bundle import bundle_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
@@ -107,10 +107,7 @@ def case(request, shared):
     settings = Settings(refine=refine, thresholds={"replace_ratio": 1.0})
     recording = record(captures, settings, factors=[sideways] if refine else [])
     recording = recording._replace(record=prepared(recording.record))
-    poses = read_ground_truth(folder)
-    positions = np.full((len(recording.result.times), 3), np.nan)
-    ours, theirs = associate(recording.result.times, poses.times)
-    positions[ours] = poses.world_from_camera[theirs, :3, 3]
+    positions = true_positions(recording.result.times, read_ground_truth(folder))
     positions[3] = np.nan
     desk = np.mgrid[-1:2:1.0, -1:2:1.0, 0.7:0.8].reshape(3, -1).T
     return Case(recording, (positions, desk))

@@ -127,3 +127,8 @@ def test_flags_override_the_file_even_with_their_defaults(tmp_path, monkeypatch,
 def test_run_reports_a_missing_file(tmp_path, capsys):
     assert main(["run", str(tmp_path), "--out", "o", "--settings", str(tmp_path / "s.toml")]) == 1
     assert "s.toml is missing" in capsys.readouterr().err
+
+
+def test_a_seed_beyond_64_bits_is_refused():
+    with pytest.raises(Ec3rError, match="seed"):
+        Settings(seed=10**23)

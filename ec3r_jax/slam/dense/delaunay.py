@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import Delaunay, QhullError
 
-from ec3r_jax.arrays import Keep
+from ec3r_jax.arrays import Keep, zero_padded
 from ec3r_jax.slam.dense.grid import grid_shape, make_lenses, unproject
 from ec3r_jax.slam.records import View
 from ec3r_jax.solvers import nltgv
@@ -99,12 +99,11 @@ def _smoothed(
     quarter = -(-slots // 4)  # The smoothing compiles for four sizes at most.
     room, usual = quarter * -(-len(inverse) // quarter), np.median(inverse)
 
-    def padded(values: np.ndarray, rows: int, dtype: type = np.float32) -> np.ndarray:
-        return np.concatenate([values, np.zeros((rows - len(values), *values.shape[1:]))]).astype(
-            dtype
-        )
+    def padded(values: np.ndarray) -> np.ndarray:
+        return zero_padded(values.astype(np.float32), room)
 
-    graph = nltgv.Graph(padded(triangles.points / length, room), padded(ends, 3 * room, np.int32))
+    edges = zero_padded(ends.astype(np.int32), 3 * room)
+    graph = nltgv.Graph(padded(triangles.points / length), edges)
     fidelity = FIDELITY * np.minimum(confidence / FIRM, 1) ** 0.5
-    found = nltgv.smooth(graph, padded(inverse / usual, room), padded(fidelity, room))
+    found = nltgv.smooth(graph, padded(inverse / usual), padded(fidelity))
     return usual * np.asarray(found)[: len(inverse)]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ec3r_jax.arrays import AnyArray, Bulk, Keep, joined
+from ec3r_jax.arrays import AnyArray, Bulk, Keep, joined, transformed
 from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import (
     CACHED,
@@ -87,7 +87,7 @@ def fuse(views: Sequence[View], keep: Keep = np.asarray) -> tuple[list[View], Cl
             theirs, later = np.stack([inverses(j) for j in slots]), np.array(slots, np.float32) - i
             inverse = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         pose = np.asarray(views[i].world_from_camera, np.float32)
-        points = lift(lenses[i].rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
+        points = transformed(pose, lift(lenses[i].rays, inverse))
         colours, confidence = grid_image(views[i], shape), np.asarray(checked[i].confidence)
         return keep(points), keep(colours[inverse > 0]), keep(confidence[inverse > 0])
 

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Image
 from ec3r_jax.geometry.camera import Camera
@@ -86,7 +87,7 @@ def overlap(rig: Rig, source: int, target: int) -> float:
     pose, grid = rig.between(target, source), np.mgrid[0:1:16j, 0:1:16j].reshape(2, -1).T
     rays = np.c_[grid * (a.width, a.height), np.ones(len(grid))] @ np.linalg.inv(_matrix(a)).T
     distance = PLANE * max(float(np.linalg.norm(pose[:3, 3])), BASELINES[0])
-    x, y, z = _matrix(b) @ (distance * rays @ pose[:3, :3].T + pose[:3, 3]).T
+    x, y, z = _matrix(b) @ transformed(pose, distance * rays).T
     return float(np.mean((x >= 0) & (x <= b.width * z) & (y >= 0) & (y <= b.height * z)))
 
 
