@@ -64,7 +64,7 @@ def coherent(
     """Which points moved much as two of their six nearest did. A mismatch moves alone."""
     if len(before) < 7:
         return np.zeros(len(before), bool)
-    distance, nearest = KDTree(before).query(before, np.arange(2, 8))
-    motion = after - before
-    difference = np.linalg.norm(motion[nearest] - motion[:, None], axis=-1)
-    return np.sum(difference < 2 + 0.25 * distance, 1) >= 2
+    distance, nearest = KDTree(before, balanced_tree=False).query(before, np.arange(2, 8))
+    x, y = (after - before).T
+    difference = np.sqrt((x[nearest] - x[:, None]) ** 2 + (y[nearest] - y[:, None]) ** 2)
+    return np.count_nonzero(difference < 2 + 0.25 * distance, 1) >= 2

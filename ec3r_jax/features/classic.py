@@ -160,8 +160,10 @@ def _cell_side(grey: np.ndarray) -> int:
 
 def _uncrowded(pixels: np.ndarray, track: np.ndarray, spacing: float) -> np.ndarray:
     """Drops the younger of two tracks that meet, as they do when the camera backs away."""
-    pairs = KDTree(pixels).query_pairs(spacing, output_type="ndarray")
-    return ~np.isin(track, track[pairs].max(1))
+    pairs = KDTree(pixels, balanced_tree=False).query_pairs(spacing, output_type="ndarray")
+    kept = np.ones(len(track), bool)
+    kept[np.where(np.greater(*track[pairs.T]), *pairs.T)] = False
+    return kept
 
 
 def _replenish(memory: Memory) -> Memory:

@@ -32,9 +32,9 @@ class Alignment(NamedTuple):
 
 
 def levels(image: Image) -> tuple[np.ndarray, np.ndarray]:
-    """The grey image, blurred for the coarse and for the fine search."""
+    """The grey image at half its size for the coarse search, and whole for the fine one."""
     grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY).astype(np.float32)
-    return cv2.GaussianBlur(grey, (0, 0), 1.8), cv2.GaussianBlur(grey, (0, 0), 0.8)
+    return cv2.GaussianBlur(cv2.pyrDown(grey), (5, 5), 0.65), cv2.GaussianBlur(grey, (0, 0), 0.8)
 
 
 def templates(images: tuple[np.ndarray, np.ndarray], pixels: Float[np.ndarray, "n 2"]) -> Templates:
@@ -42,7 +42,7 @@ def templates(images: tuple[np.ndarray, np.ndarray], pixels: Float[np.ndarray, "
     probes, identity = [], np.tile(np.eye(2, dtype=np.float32), (len(pixels), 1, 1))
     for image, spacing in zip(images, (2, 1), strict=True):
         steps = np.array([[0, 0], [0.5, 0], [-0.5, 0], [0, 0.5], [0, -0.5]])
-        samples = np.stack([_sample(image, pixels + s, spacing * identity) for s in steps], 1)
+        samples = np.stack([_sample(image, (pixels + s) / spacing, identity) for s in steps], 1)
         samples -= samples.mean(-1, keepdims=True)
         samples /= np.linalg.norm(samples[:, :1], axis=-1, keepdims=True) + 1e-3
         patch, slopes = samples[:, :1], samples[:, 1::2] - samples[:, 2::2]
@@ -62,7 +62,7 @@ def align(
     """Searches near `pixels`. `warp` maps an offset in a template to one in `images`."""
     for level, (image, spacing) in enumerate(zip(images, (2, 1), strict=True)):
         for _ in range(ITERATIONS[level]):
-            patch = _sample(image, pixels, spacing * warp)
+            patch = _sample(image, pixels / spacing, warp)
             products = np.matvec(wanted.probes[:, level], patch)
             patch -= products[:, 3:]
             contrast = np.sqrt(np.vecdot(patch, patch)) + 1e-3

@@ -149,7 +149,8 @@ class Mapper:
             return None
         with self.stopwatch("local_loops"):
             candidates = local_candidates(self.params, self.store, state.graph)
-            return self._best_link(state, [(len(self.store) - 1, i) for i in candidates])
+            pairs = [(len(self.store) - 1, i) for i in candidates]
+            return self._best_link(state, pairs, self.params.replace_ratio)
 
     def _close_global_loop(self, state: State, keyframes: list[int], near: int) -> State:
         if self.settings.loops not in ("both", "global"):
@@ -183,12 +184,17 @@ class Mapper:
         links = [*buffer.links, *filter(None, [buffer.bridge])]
         return self.submaps.decode(state, buffer.members(), chain, links, lasting)
 
-    def _best_link(self, state: State, pairs: list[tuple[int, int]]) -> Link | None:
-        homography, key = self.settings.verification == "homography", state.tracker.key
-        links = (
-            verify(self.params, key, self.store, *pair, homography) for pair in dict.fromkeys(pairs)
-        )
-        return max(filter(None, links), key=lambda link: len(link.slots), default=None)
+    def _best_link(
+        self, state: State, pairs: list[tuple[int, int]], enough: float = 1.0
+    ) -> Link | None:
+        """The one with the most inliers. An inlier ratio above `enough` ends the search."""
+        homography, links = self.settings.verification == "homography", []
+        for pair in dict.fromkeys(pairs):
+            if link := verify(self.params, state.tracker.key, self.store, *pair, homography):
+                links.append(link)
+                if link.inlier_ratio > enough:
+                    break
+        return max(links, key=lambda link: len(link.slots), default=None)
 
     def _append(
         self, state: State, frame: int, capture: Capture, stretch: int, node: int, pose: np.ndarray

@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features
@@ -31,6 +30,7 @@ from ec3r_jax.slam.state import State, initial_state, step
 from ec3r_jax.slam.stopwatch import Stopwatch
 from ec3r_jax.slam.submaps import CameraEstimate, Log, Submaps
 from ec3r_jax.slam.tracking import Status
+from ec3r_jax.threads import libraries_held_back
 
 
 def resolve(settings: Settings, captures: object = None) -> Settings:
@@ -84,8 +84,7 @@ def run(
     return execute(captures, settings, parts, within, extend).result
 
 
-# NumPy's matrices are small here, and its idle threads would spin on the cores that JAX needs.
-@threadpool_limits.wrap(limits=1, user_api="blas")
+@libraries_held_back()
 def execute(
     captures: Iterable[Capture],
     settings: Settings,

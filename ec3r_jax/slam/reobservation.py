@@ -22,7 +22,7 @@ MAX_SHIFT = 6.0
 MAX_VIEW_CHANGE = np.radians(35)
 NEIGHBOURS = 7
 CACHED = 144
-"""This many images are held ready, at 2.5 MB each."""
+"""This many images are held ready, at 1.5 MB each."""
 FLOOR = 0.5
 """The variance, in squared pixels, that even a perfect alignment is taken to have."""
 TRACK_WEIGHT = 0.15

@@ -19,7 +19,8 @@ def huber(error2: Array, scale: Array | float) -> tuple[Array, Array]:
 
 
 def cauchy(error2: Array, scale: Array | float) -> tuple[Array, Array]:
-    return scale**2 * jnp.log1p(error2 / scale**2), 1 / (1 + error2 / scale**2)
+    growth = 1 + error2 / scale**2
+    return scale**2 * jnp.log(growth), 1 / growth  # XLA does not vectorise log1p on a CPU.
 
 
 def geman_mcclure(error2: Array, scale: Array | float) -> tuple[Array, Array]:
