@@ -1,16 +1,14 @@
 """What a gradient costs beside a forward replay, in time and in the compiler's working memory."""
 
-import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import tyro
+from benchmarks.timing import in_turns
 
 from ec3r_jax import Params, Settings, open_sequence, run
-from ec3r_jax.compilation import compiler_options
 from ec3r_jax.gradients import Inputs, Record, record, replay
 
 
@@ -18,13 +16,8 @@ def loss(params: Params, inputs: Inputs, record: Record, iterations: int) -> jax
     return replay(record, params, inputs, iterations=iterations).inconsistency
 
 
-def seconds(call: Callable[..., Any], *arguments: Any) -> float:
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        jax.block_until_ready(call(*arguments))
-        times.append(time.perf_counter() - start)
-    return min(times)
+def wait(program: jax.stages.Compiled, *arguments: object) -> None:
+    jax.block_until_ready(program(*arguments))
 
 
 def sweep(sequence: Path, frames: int) -> None:
@@ -71,14 +64,13 @@ def main(sequence: Path, /, frames: int = 64) -> None:
             x.size for x in jax.tree.leaves(jax.device_put(variables)) if x.dtype.kind == "f"
         )
         forward, both = (
-            jax.jit(function, compiler_options=compiler_options())
-            .lower(*variables, recorded, 50)
-            .compile()
+            jax.jit(function).lower(*variables, recorded, 50).compile()
             for function in (loss, jax.value_and_grad(loss, (0, 1), allow_int=True))
         )
         memory = both.memory_analysis().temp_size_in_bytes / 1e6
         for iterations in (50, 500):
-            a, b = (seconds(f, *variables, recorded, iterations) for f in (forward, both))
+            calls = [partial(wait, f, *variables, recorded, iterations) for f in (forward, both)]
+            a, b = in_turns(calls, rounds=7, repeats=3)
             name = "refined" if refine else "graph"
             times = f"{a:.3f} | {b:.3f} | {b / a:.1f}"
             print(f"| {name} | {count:,} | {iterations} | {times} | {memory:.0f} |", flush=True)

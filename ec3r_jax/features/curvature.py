@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_images
 from ec3r_jax.features import flow
 from ec3r_jax.features.base import Frame, Image, empty_frame, equalised, fill_slots
 from ec3r_jax.features.descriptors import root_sift
@@ -65,7 +65,7 @@ def curvature(image: Float[Array, "h w"]) -> Float[Array, "h w"]:
     return fy**2 * fxx - 2 * fx * fy * fxy + fx**2 * fyy
 
 
-@jit
+@jit_images
 def climb(
     relief: Float[AnyArray, "h w"], predicted: Float[AnyArray, "k 2"], strength: AnyArray
 ) -> tuple[Float[Array, "k 2"], Float[Array, " k"]]:
@@ -103,7 +103,7 @@ def _neighbours(image: Array) -> list[list[Array]]:
     return [[padded[y : y + height, x : x + width] for x in range(3)] for y in range(3)]
 
 
-@jit
+@jit_images
 def _survey(image: Float[AnyArray, "h w"]) -> tuple[Array, Array]:
     """The relief, and where it has a maximum or a minimum."""
     kappa = curvature(image)
