@@ -6,12 +6,13 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import open3d as o3d
 import tyro
 
 from ec3r_jax.evaluation.report import score
+from ec3r_jax.export.mesh import SURVEYED_POINTS
 from ec3r_jax.export.segment import Segment
-from ec3r_jax.export.tsdf import Mesh, fuse_mesh
+from ec3r_jax.export.triangles import Mesh, ray_caster
+from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io import read_run, write_run
 from ec3r_jax.slam.records import Cloud, Result
 
@@ -29,7 +30,7 @@ def main(
     """
     result = read_run(run)
     cloud, start = result.clouds[0], time.process_time()
-    mesh = fuse_mesh(Segment(result).dense_views(), cloud)
+    mesh = fuse_mesh(Segment(result).dense_views(), Segment(result).cloud(SURVEYED_POINTS))
     print(f"{len(mesh.faces):,} triangles in {time.process_time() - start:.1f} s of CPU")
     if picture:
         cv2.imwrite(str(picture), rendered(mesh, result)[..., ::-1])
@@ -55,8 +56,7 @@ def sampled(mesh: Mesh, count: int) -> Cloud:
 
 
 def rendered(mesh: Mesh, result: Result, width: int = 600, height: int = 450) -> np.ndarray:
-    scene = o3d.t.geometry.RaycastingScene()
-    scene.add_triangles(mesh.vertices.points, mesh.faces.astype(np.uint32))
+    scene = ray_caster(mesh.vertices.points, mesh.faces)
     matrix = np.array([[0.65 * width, 0, width / 2], [0, 0.65 * width, height / 2], [0, 0, 1]])
     poses, columns = Segment(result).trajectory().world_from_camera, []
     for pose in poses[np.array([1, 3, 5]) * len(poses) // 6]:

@@ -45,6 +45,11 @@ def resampled(view: View, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarra
     return reciprocal(inverse), confidence
 
 
+def nearest_around(depth: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h w"]:
+    """The least known depth in each 3x3 pixels, or 0."""
+    return reciprocal(cv2.dilate(reciprocal(depth), np.ones((3, 3), np.uint8)))
+
+
 def usual_depth(views: list[View]) -> float:
     """The median over views that have a map; 1 if all of those are empty."""
     maps = (np.asarray(view.depth)[::4, ::4] for view in views[:: len(views) // _SURVEYED + 1])

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ec3r_jax.export.depth import resampled, usual_depth, view_lenses
+from ec3r_jax.export.depth import nearest_around, resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.features.edges import edge_mask, edge_pixels
 from ec3r_jax.io.files import Files
@@ -61,7 +61,7 @@ def _lifted(view: View, edges: Bool[np.ndarray, "h w"]) -> Float[np.ndarray, "n 
     An outline belongs to the nearer of the surfaces that meet at it.
     """
     depth, confidence = resampled(view, grid_shape(view))
-    nearest = cv2.erode(np.where(depth > 0, depth, np.inf), np.ones((3, 3), np.uint8))
+    nearest = nearest_around(depth)
     depth = np.where((depth == 0) | (nearest < 0.95 * depth), nearest, depth)
     depth, confidence = (
         cv2.resize(values, edges.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)

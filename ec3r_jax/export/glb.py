@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.export.tsdf import Mesh
+from ec3r_jax.export.triangles import Mesh
 from ec3r_jax.io.ply import MAKER
 
 _UINT16, _UINT32, _FLOAT = 5123, 5125, 5126

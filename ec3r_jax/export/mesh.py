@@ -10,14 +10,15 @@ import numpy as np
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.glb import write_glb
 from ec3r_jax.export.segment import NotInRun, Segment
-from ec3r_jax.export.tsdf import fuse_mesh, import_open3d
+from ec3r_jax.export.triangles import import_open3d
+from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io.files import Files, write_files
 from ec3r_jax.io.overview import level_axes
 from ec3r_jax.io.ply import write_ply
 from ec3r_jax.io.run_folder import is_ours, segment_name
 from ec3r_jax.slam.records import Result
 
-_SURVEYED_POINTS = 1_000_000
+SURVEYED_POINTS = 1_000_000
 
 
 def check_mesh() -> None:
@@ -52,7 +53,7 @@ def write_mesh(folder: str | os.PathLike[str], result: Result) -> list[str]:
 
 def mesh_files(segment: Segment, stem: str = "mesh") -> Files:
     views = segment.dense_views()
-    mesh = fuse_mesh(views, segment.cloud(_SURVEYED_POINTS))
+    mesh = fuse_mesh(views, segment.cloud(SURVEYED_POINTS))
     if not len(mesh.faces):
         raise NotInRun("its depth maps are too sparse to give a surface")
     right, down, forward = level_axes(np.array([view.world_from_camera for view in views]))

@@ -112,3 +112,15 @@ def test_an_unusable_open3d_says_what_to_install(monkeypatch, error, remedy):
     monkeypatch.setattr(builtins, "__import__", failing)
     with pytest.raises(Ec3rError, match=remedy):
         check_mesh()
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_hole_in_a_wall_is_filled_unless_it_is_masked(open3d, masked):
+    view, cloud = room_result().views[0], room_result().clouds[0]
+    hole = np.zeros(view.depth.shape, bool)
+    hole[14:26, 60:76] = True
+    pose = view.world_from_camera
+    middle = pose[:3, :3] @ view.camera.rays(np.array([[68.0, 20]]))[0] * view.depth[20, 68]
+    view = replace(view, depth=view.depth * ~hole, mask=~hole if masked else None)
+    points = tsdf.fuse_mesh([view] * 3, cloud).vertices.points
+    assert (KDTree(points).query(middle + pose[:3, 3])[0] > 0.08) == masked

@@ -1,0 +1,116 @@
+"""The planes on which much of a cloud lies, as square tiles that span the gaps in it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+# Lengths are in tiles, and the cloud is thinned to one point in each cube of that side.
+REACH = 40
+"""A plane is fitted within this distance of its seed."""
+MIN_POINTS = 60
+ALIGNED, LOOSELY_ALIGNED = 0.85, 0.5
+"""Cosines between a point's normal and a plane's: to be fitted, and to belong to it."""
+THICKNESS = 2.5
+"""A plane takes the points this near, so that their noise makes no second one."""
+GAP_RADIUS = 9
+MARGIN = 5
+"""Tiles span the gaps that a disc of that radius cannot enter, and this much more."""
+_NEIGHBOURS = 30
+_POINTS_PER_SEED = 30
+_FITS = 5
+_FEWEST = 10
+_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+
+Points = Float[np.ndarray, "n 3"]
+
+
+class Tiles(NamedTuple):
+    corners: Float[np.ndarray, "t 4 3"]
+    plane: Int[np.ndarray, " t"]
+    equations: Float[np.ndarray, "p 4"]
+    """Of the planes: a unit normal and an offset."""
+
+
+class _Plane(NamedTuple):
+    centre: Float[np.ndarray, " 3"]
+    axes: Float[np.ndarray, "3 3"]
+    """Its columns are the normal and two directions in the plane."""
+    members: Int[np.ndarray, " m"]
+
+
+def find_tiles(points: Points, side: float) -> Tiles:
+    """Candidates only: a plane may also cut through unrelated things that happen to line up."""
+    points = _thinned(points.astype(float) / side)
+    corners, equations = [], []
+    for centre, axes, members in _planes(points) if len(points) >= MIN_POINTS else ():
+        places = _spanned((points[members] - centre) @ axes[:, 1:])
+        corners.append(side * (centre + (places[:, None] + _CORNERS) @ axes[:, 1:].T))
+        equations.append([*axes[:, 0], -side * centre @ axes[:, 0]])
+    plane = np.repeat(np.arange(len(corners)), [len(tiles) for tiles in corners])
+    return Tiles(
+        np.concatenate([np.empty((0, 4, 3)), *corners]), plane, np.reshape(equations, (-1, 4))
+    )
+
+
+def cube_keys(points: Points) -> Int[np.ndarray, " n"]:
+    """Equal for the points in one cube of the unit grid."""
+    return np.floor(points).astype(np.int64) @ (1 << 42, 1 << 21, 1)
+
+
+def _thinned(points: Points) -> Points:
+    cube = np.unique(cube_keys(points), return_inverse=True)[1]
+    return np.stack([np.bincount(cube, values) / np.bincount(cube) for values in points.T], 1)
+
+
+def _planes(points: Points) -> Iterator[_Plane]:
+    """Grown from random seeds, the largest first, while most of their points are still free."""
+    tree = KDTree(points)
+    normals = _principal_axes(points[tree.query(points, _NEIGHBOURS)[1]])[1][..., 0]
+
+    def around(seed: int) -> Int[np.ndarray, " m"]:
+        return np.array(tree.query_ball_point(points[seed], REACH))
+
+    seeds = np.random.default_rng(0).permutation(len(points))[::_POINTS_PER_SEED]
+    fits = [(seed, fit) for seed in seeds if (fit := _grown(points, normals, seed, around(seed)))]
+    free = np.ones(len(points), bool)
+    for seed, (centre, axes, members) in sorted(fits, key=lambda pair: -len(pair[1].members)):
+        if free[members].sum() >= max(MIN_POINTS, len(members) / 2):
+            near = around(seed)
+            near = near[np.abs(normals[near] @ axes[:, 0]) > LOOSELY_ALIGNED]
+            distance = np.abs((points[near] - centre) @ axes[:, 0])
+            free[near[distance < THICKNESS]] = False
+            yield _Plane(centre, axes, near[distance < 1])
+
+
+def _grown(points: Points, normals: Points, seed: int, near: np.ndarray) -> _Plane | None:
+    centre, normal, points, normals = points[seed], normals[seed], points[near], normals[near]
+    for _ in range(_FITS):
+        on = (np.abs((points - centre) @ normal) < 1) & (np.abs(normals @ normal) > ALIGNED)
+        if on.sum() < _FEWEST:
+            return None
+        centre, axes = _principal_axes(points[on])
+        normal = axes[:, 0]
+    return _Plane(centre, axes, near[on])
+
+
+def _principal_axes(points: Float[np.ndarray, "*b n 3"]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and as columns the directions from the least spread to the greatest."""
+    centre = points.mean(-2)
+    offsets = points - centre[..., None, :]
+    return centre, np.linalg.eigh(offsets.mT @ offsets)[1]
+
+
+def _spanned(places: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "t 2"]:
+    """The centres of the tiles under these places, in the gaps between them, and in a margin."""
+    border = GAP_RADIUS + MARGIN + 1
+    origin = np.floor(places.min(0)) - border
+    cells = np.rint(places - origin).astype(int)
+    covered: np.ndarray = np.zeros(cells.max(0) + border + 1, np.uint8)
+    covered[*cells.T] = 1
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * GAP_RADIUS + 1,) * 2)
+    covered = cv2.morphologyEx(covered, cv2.MORPH_CLOSE, disc)
+    return origin + np.argwhere(cv2.dilate(covered, np.ones((2 * MARGIN + 1,) * 2, np.uint8)))
