@@ -55,6 +55,6 @@ def pinhole_frame(view: View) -> Frame:
     depth = cv2.remap(resampled(view, shape)[0], x, y, cv2.INTER_NEAREST)
     image = cv2.remap(grid_image(view, shape), x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
     mask = np.asarray(np.ones(shape) if view.mask is None else view.mask, np.float32)
-    mask = cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_AREA)
-    inside = cv2.remap(mask, x, y, cv2.INTER_NEAREST) > 0.99
+    open_share = cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_AREA)
+    inside = cv2.remap(open_share, x, y, cv2.INTER_NEAREST) > 0.99
     return Frame(depth, image, inside, wider, view.world_from_camera.astype(float))
