@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.compilation import jit
+from ec3r_jax.memory import release_freed
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import graph as graphs
 from ec3r_jax.slam.keyframes import Keyframe, Link, links_among, scaling, split_scale
@@ -56,6 +57,7 @@ def refine_in_windows(
         own = [keyframes[i] for i in span]
         ties, terms = links_among(links, span), restricted(factors, span)
         found = refine(params, own, ties, velocity[span], start, prior, terms, solver)
+        release_freed()
         if found:  # What it learned of the lens is the next one's prior.
             last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
             start = prior = found.scene.lens
