@@ -3,7 +3,7 @@
     python experiments/benchmark.py XYZ [--parts whole xfeat ...]
 
 It needs the extra `peers`, and an idle machine with Linux or macOS.
-All parts together take about twenty minutes on two cores.
+All parts together take about 25 minutes on two cores.
 """
 
 import importlib
@@ -29,6 +29,7 @@ def main(
     colmap_stride: int = 8,
     sphere: Path | None = None,
     long_frames: int = 10_000,
+    rounds: int = 3,
 ) -> None:
     """Runs each part in a process of its own.
 
@@ -37,9 +38,10 @@ def main(
         colmap_stride: COLMAP gets every n-th frame and makes a sparse map.
         sphere: sphere2500.g2o, by default in the folder pose_graphs beside the sequence.
         long_frames: The length of the long path, which is compared with its first tenth.
+        rounds: How often COLMAP and a warm run take turns.
     """
     sphere = sphere or sequence.parent / "pose_graphs" / "sphere2500.g2o"
-    options = Options(sequence, colmap_stride, sphere, long_frames)
+    options = Options(sequence, colmap_stride, sphere, long_frames, rounds)
     for part in parts:
         process = multiprocessing.get_context("spawn").Process(target=report, args=(part, options))
         process.start()

@@ -21,6 +21,8 @@ CELLS = 1200
 """The image is cut into about this many cells, and a cell without a track may start one."""
 MIN_CORNERNESS = 2e-4
 MIN_CORNERS = 20
+REPLENISH = 0.86
+"""Corners are added once the tracks have fallen to this share."""
 JOLT = 0.25
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 
@@ -42,7 +44,7 @@ class Classic:
     def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
         grey = equalised(image)
         moved = _advance(memory, grey) if memory else Memory(grey, empty_frame(), np.eye(3), 0, 0)
-        if np.sum(moved.frame.track >= 0) <= 0.92 * moved.replenished:
+        if np.sum(moved.frame.track >= 0) <= REPLENISH * moved.replenished:
             moved = _replenish(moved)
         if np.sum(moved.frame.track >= 0) < MIN_CORNERS:
             return memory, empty_frame()  # Tracks may resume after a blank image.

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -66,7 +67,9 @@ def write_run(
     result = _finite(result)
     staging = folder / _STAGING
     try:
-        names = write_files(staging, _files(result, settings))
+        with ThreadPoolExecutor(1) as pool:
+            overview = pool.submit(draw_overview, result)
+            names = write_files(staging, _files(result, settings, overview))
         for old in _result_files(folder):
             old.unlink()
         for name in names:
@@ -164,7 +167,7 @@ def _finite(result: Result) -> Result:
     )
 
 
-def _files(result: Result, settings: dict[str, Any]) -> Files:
+def _files(result: Result, settings: dict[str, Any], overview: Future[bytes]) -> Files:
     """Names and contents, with run.json last."""
     for segment, cloud in enumerate(result.clouds):
         posed = result.segment == segment
@@ -176,7 +179,7 @@ def _files(result: Result, settings: dict[str, Any]) -> Files:
             yield segment_name("odometry", segment, ".txt"), encode_trajectory(smooth)
         yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
     yield _MAP, partial(write_map, result=result)
-    yield "overview.png", draw_overview(result)
+    yield "overview.png", overview.result()
     yield _RECORD, encode_record(result, settings)
 
 

@@ -3,9 +3,12 @@
 import json
 import math
 import platform
+import re
 import sys
+from contextlib import suppress
 from dataclasses import asdict
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -94,6 +97,9 @@ def _version(package: str) -> str | None:
 def _peak_memory() -> int | None:
     if sys.platform == "win32":
         return None
+    with suppress(OSError):  # On Linux, `getrusage` may give the peak of the parent process.
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return 1024 * int(found[1])
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024

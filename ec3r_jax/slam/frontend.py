@@ -28,8 +28,7 @@ from ec3r_jax.slam.stopwatch import Stopwatch
 from ec3r_jax.slam.validation import size_of, validated
 
 AHEAD = 64
-DECODED_AHEAD = 4
-"""Fewer, since these are still at full size."""
+PREPARED_AHEAD = 16
 DEPTH_PATIENCE = 10
 """For this many frames after a depth map, a keyframe waits for the next one."""
 
@@ -61,6 +60,15 @@ class Observed(NamedTuple):
     """If stereo is in use. The capture and the frame are then those of its leading camera."""
 
 
+class _Prepared(NamedTuple):
+    """The fields of `Observed` that need no features."""
+
+    capture: Capture
+    original_size: tuple[int, int]
+    calibration: Calibration | None
+    rig: Rig | None
+
+
 def follow(captures: Iterable[Capture], features: Features | None = None) -> Frame:
     """The frames that `step` takes, stacked on a first axis for `jax.lax.scan`.
 
@@ -78,42 +86,39 @@ def observe(
     use: Sequence[str] = (),
 ) -> Iterator[Observed]:
     """Each capture with its features. Nothing flows back, so the threads change no result."""
-    decoded = _prefetched(_decoded(iter(captures), stopwatch), DECODED_AHEAD)
-    observed = _observed((c for (c,) in decoded), features, stopwatch, start or Following(), use)
-    return _prefetched(observed, AHEAD)
+    prepared = _prefetched(_prepared(iter(captures), stopwatch, use), PREPARED_AHEAD)
+    return _prefetched(_observed(prepared, features, stopwatch, start or Following()), AHEAD)
 
 
-def _decoded(captures: Iterator[Capture], stopwatch: Stopwatch) -> Iterator[tuple[Capture, ...]]:
-    """Each in a tuple, so that a stray None is not taken for the end."""
+def _prepared(
+    captures: Iterator[Capture], stopwatch: Stopwatch, use: Sequence[str]
+) -> Iterator[_Prepared]:
+    first, rig = None, None
     while True:
         with stopwatch("decoding"):
-            item = tuple(itertools.islice(captures, 1))
-        if not item:
-            return
-        yield item
+            if not (item := tuple(itertools.islice(captures, 1))):  # A stray None is not the end.
+                return
+            given = validated(item[0], first)
+            if first is None:
+                first, rig = given, _checked_rig(given, use)
+            if "depth" in use and given.depth is not None:
+                checks.check_depth(given.depth, given.time)
+            working = _working(given)
+        yield _Prepared(working, size_of(given), given.calibration, rig)
 
 
 def _observed(
-    captures: Iterable[Capture],
-    features: Features,
-    stopwatch: Stopwatch,
-    following: Following,
-    use: Sequence[str],
+    prepared: Iterable[_Prepared], features: Features, stopwatch: Stopwatch, following: Following
 ) -> Iterator[Observed]:
-    first, rig = None, None
-    for capture, upcoming in itertools.pairwise(itertools.chain(captures, [None])):
-        given = validated(capture, first)
-        if first is None:
-            first, rig = given, _checked_rig(given, use)
-        if "depth" in use and given.depth is not None:
-            checks.check_depth(given.depth, given.time)
+    for item, upcoming in itertools.pairwise(itertools.chain(prepared, [None])):
+        assert item is not None
+        capture, size, calibration, rig = item
         with stopwatch("features"):
             if rig and len(rig.partners) > 1:
-                capture, frame, following = _follow_rig(features, rig, _working(given), following)
+                capture, frame, following = _follow_rig(features, rig, capture, following)
             else:
-                capture, frame, following = _follow(features, _working(given), following)
-        is_last = upcoming is None
-        yield Observed(capture, frame, size_of(given), is_last, following, given.calibration, rig)
+                capture, frame, following = _follow(features, capture, following)
+        yield Observed(capture, frame, size, upcoming is None, following, calibration, rig)
 
 
 def _follow(

@@ -17,6 +17,7 @@ class Options(NamedTuple):
     colmap_stride: int
     sphere: Path
     long_frames: int
+    rounds: int
 
 
 class Cost(NamedTuple):
@@ -58,9 +59,10 @@ def process(*arguments: object, cache: Path) -> Cost:
 
 
 def ec3r_run(source: Path, out: Path, *flags: object, cache: Path) -> tuple[Cost, dict[str, Any]]:
-    """With its run.json."""
+    """With its run.json, whose peak memory leaves out that of this process."""
     cost = process("-m", "ec3r_jax", "run", source, "--out", out, *flags, cache=cache)
-    return cost, json.loads((out / "run.json").read_text())
+    record = json.loads((out / "run.json").read_text())
+    return cost._replace(gigabytes=record["resources"]["peak_memory_bytes"] / 1e9), record
 
 
 def gigabytes(usage: Any) -> float:

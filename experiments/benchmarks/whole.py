@@ -3,17 +3,18 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
-from benchmarks.timing import Options, ec3r_run, process, programs, table
+from benchmarks.timing import Cost, Options, ec3r_run, process, programs, table
 from ec3r_jax import load, open_sequence
 
 COLMAP = """
 import sys, pycolmap
-images, database = sys.argv[1] + "/images", sys.argv[1] + "/database.db"
+images, database = sys.argv[1], sys.argv[2] + "/database.db"
 pycolmap.extract_features(database, images, camera_mode=pycolmap.CameraMode.SINGLE)
 pycolmap.match_sequential(database)
-sys.exit(not pycolmap.incremental_mapping(database, images, sys.argv[1] + "/model"))
+sys.exit(not pycolmap.incremental_mapping(database, images, sys.argv[2] + "/model"))
 """
 # Our stages, and the paper's milliseconds for TUM fr1/room on its GPU.
 STAGES = (
@@ -40,15 +41,23 @@ def report(options: Options) -> None:
             Image.fromarray(capture.image).save(
                 folder / "images" / f"{index:06}.png", compress_level=1
             )
-        peer = process("-c", COLMAP, folder, cache=cache)
-        rows = [("pycolmap", *peer, 1.0, "", "")]
-        for run in ("first run", "warm cache"):
-            before = programs(cache)
-            cost, record = ec3r_run(options.sequence, folder / run, cache=cache)
-            rate, compiled = len(record["frames"]) / cost.seconds, programs(cache) - before
-            rows.append((run, *cost, peer.seconds / cost.seconds, rate, compiled))
-        result = load(folder / run)
+        cold, record = ec3r_run(options.sequence, folder / "first", cache=cache)
+        compiled, peers, warm = programs(cache), [], []
+        for turn in range(options.rounds):
+            (scratch := folder / f"colmap {turn}").mkdir()
+            peers.append(process("-c", COLMAP, folder / "images", scratch, cache=cache))
+            warm.append(ec3r_run(options.sequence, folder / f"warm {turn}", cache=cache)[0])
+        result, later = load(folder / f"warm {turn}"), programs(cache) - compiled
+    peer, usual = (Cost(*np.median(costs, 0).tolist()) for costs in (peers, warm))
+    rows = [("pycolmap", *peer, 1.0, "", "")]
+    for run, cost, count in ("first run", cold, compiled), ("warm cache", usual, later):
+        rate = len(record["frames"]) / cost.seconds
+        rows.append((run, *cost, peer.seconds / cost.seconds, rate, count))
     table("Run | Seconds | CPU seconds | Peak GB | Times faster | Frames a second | Compiled", rows)
+    turns = [
+        (a.seconds, b.seconds, a.seconds / b.seconds) for a, b in zip(peers, warm, strict=True)
+    ]
+    table("Each turn: pycolmap, s | Warm cache, s | Times faster", turns)
     counts = {"frame": len(result.times), "keyframe": len(result.views)}
     counts["submap"] = len(result.graph.world_from_node) - len(result.clouds)
     stages = []
