@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.map_file import as_jpeg
@@ -92,7 +93,7 @@ def _points(lender: View, lens: Lens, borrower: View) -> Float[np.ndarray, "n 4"
     """The lender's points in the borrower's frame, each with its confidence."""
     inverse, confidence = resample(lender, (lens.rays.shape[1], lens.rays.shape[2]))
     pose = np.linalg.inv(borrower.world_from_camera) @ lender.world_from_camera
-    points = lift(lens.rays, inverse) @ pose[:3, :3].T + pose[:3, 3]
+    points = transformed(pose, lift(lens.rays, inverse))
     return np.column_stack([points, confidence[inverse > 0]])
 
 

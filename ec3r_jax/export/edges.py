@@ -6,13 +6,14 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.export.depth import nearest_around, resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.features.edges import edge_mask, edge_pixels
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_ply
 from ec3r_jax.slam.dense.fusion import witnesses
-from ec3r_jax.slam.dense.grid import CACHED, grid_shape, unproject
+from ec3r_jax.slam.dense.grid import CACHED, grid_shape
 from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, find_overlaps
 from ec3r_jax.slam.records import Cloud, View
 
@@ -43,7 +44,7 @@ def edge_map(views: list[View]) -> Cloud:
     kept = [np.empty((0, 7), np.float32)]
     for i, overlap in find_overlaps(views, view_lenses(views), samples):
         rows, pose = lifted[i], views[i].world_from_camera
-        rows[:, :3] = rows[:, :3] @ pose[:3, :3].T + pose[:3, 3]
+        rows[:, :3] = transformed(pose, rows[:, :3])
         tally = np.zeros((2, len(rows)))
         for j in witnesses(overlap):
             tally += _landing(rows[:, :3], views[j], near_edge(j))
@@ -68,7 +69,7 @@ def _lifted(view: View, edges: Bool[np.ndarray, "h w"]) -> Float[np.ndarray, "n 
         for values in (depth, cv2.dilate(confidence, np.ones((3, 3), np.uint8)))
     )
     known = edges & (confidence > 0) & (True if view.mask is None else np.asarray(view.mask))
-    points = unproject(view.camera, edge_pixels(known)) * depth[known, None]
+    points = view.camera.rays(edge_pixels(known)) * depth[known, None]
     return np.column_stack([points, confidence[known], np.asarray(view.image)[known]])
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.slam.records import View
 from ec3r_jax.slam.tracking import KNOWN
 
@@ -72,7 +73,7 @@ def _sightings(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pixels = view.pixels[rows].astype(float)
     local = view.camera.rays(pixels) * view.keypoint_depth[rows, None]
     names = rows if view.landmark is None else view.landmark[rows]
-    return names, pixels, local @ pose[:3, :3].T + pose[:3, 3]
+    return names, pixels, transformed(pose, local)
 
 
 def _project(view: View, points: np.ndarray) -> np.ndarray:

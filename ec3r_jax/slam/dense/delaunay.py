@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.spatial import Delaunay, QhullError
 
 from ec3r_jax.arrays import Keep, zero_padded
-from ec3r_jax.slam.dense.grid import grid_shape, make_lenses, unproject
+from ec3r_jax.slam.dense.grid import grid_shape, make_lenses
 from ec3r_jax.slam.records import View
 from ec3r_jax.solvers import nltgv
 from ec3r_jax.threads import in_threads
@@ -53,7 +53,7 @@ def interpolate_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[Vi
         view = views[i]
         if view.depth is not None:
             return view
-        rays = unproject(view.camera, np.asarray(view.pixels))
+        rays = view.camera.rays(np.asarray(view.pixels))
         if not (found := surface(rays, view.keypoint_depth, view.keypoint_confidence)):
             return view
         grid = np.vstack([lenses[i].rays.reshape(2, -1), np.ones(np.prod(shape))]).T

@@ -124,16 +124,6 @@ def staged(wanted: ArrayLike, compute: Callable[[], T]) -> T:
 def _lens(view: View, shape: tuple[int, int]) -> Lens:
     factor = np.divide(shape, view.image.shape[:2])[::-1]
     camera = jax.tree.map(np.float32, view.camera).resized(factor.astype(np.float32))
-    rays = unproject(camera, np.indices(shape)[::-1].reshape(2, -1).T)[:, :2].T.reshape(2, *shape)
+    pixels = np.indices(shape, np.float32)[::-1].reshape(2, -1).T
+    rays = camera.rays(pixels)[:, :2].T.reshape(2, *shape)
     return Lens(camera, np.ascontiguousarray(rays), 1.01 * (rays**2).sum(0).max())
-
-
-def unproject(camera: Camera, pixels: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 3"]:
-    """`Camera.rays` on the host, where a new number of pixels costs no compilation."""
-    focal, cx, cy, k1, k2 = np.hstack(camera).tolist()
-    matrix = np.array([[focal, 0, cx], [0, focal, cy], [0, 0, 1]])
-    rays = np.ones((len(pixels), 3), np.float32)
-    if len(pixels):
-        points = np.array(pixels, np.float32, order="C")[:, None]
-        rays[:, :2] = cv2.undistortPoints(points, matrix, np.array([k1, k2, 0, 0])).reshape(-1, 2)
-    return rays

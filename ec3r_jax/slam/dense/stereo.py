@@ -16,7 +16,6 @@ from ec3r_jax.slam.dense.grid import (
     grid_image,
     grid_shape,
     make_lenses,
-    unproject,
 )
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_TIME, Overlap, choose, find_overlaps
 from ec3r_jax.slam.dense.sweep import sweep
@@ -72,7 +71,7 @@ def _keypoints(view: View) -> Float[np.ndarray, "k 3"]:
     """Those with a depth, in the camera's frame."""
     depth = np.asarray(view.keypoint_depth)
     known = (np.asarray(view.keypoint_confidence) > 0) & (depth > 0) & np.isfinite(depth)
-    return unproject(view.camera, np.asarray(view.pixels)[known]) * depth[known, None]
+    return view.camera.rays(np.asarray(view.pixels)[known]) * depth[known, None]
 
 
 def _merit(overlap: Overlap, reference: int) -> Float[np.ndarray, "c k"]:
