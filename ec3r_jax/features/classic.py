@@ -21,7 +21,7 @@ CELLS = 1200
 """The image is cut into about this many cells, and a cell without a track may start one."""
 MIN_CORNERNESS = 2e-4
 MIN_CORNERS = 20
-REPLENISH = 0.86
+REPLENISH = 0.88
 """Corners are added once the tracks have fallen to this share."""
 JOLT = 0.25
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)

@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 from scenes import FOCAL, HEIGHT, WIDTH, film, path
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.room import loop_path, render
-from ec3r_jax.geometry.rigid import transformed
 from ec3r_jax.io import read_run
 
 

@@ -144,6 +144,9 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
         direction = np.random.default_rng(0).uniform(0, 1, value.shape) * value
         slopes = [np.sum(pick(gradient) * direction) for gradient in gradients]
         expected = case.differences(pick, direction, STEPS.get(name, 2e-3))
+        if name == "kernel_pixels":  # The cloud's slope nearly cancels, so it takes five points.
+            near, far = (case.differences(pick, direction, step) for step in (2e-2, 4e-2))
+            expected = (4 * near - far) / 3
         np.testing.assert_allclose(slopes, expected, rtol=0.01, err_msg=name)
 
 
