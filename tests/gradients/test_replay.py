@@ -19,6 +19,8 @@ ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
 STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3, "factor": 2e-2}
+# Where the solvers stop moves the inconsistency by 2e-10, so differences resolve no finer slope.
+RESOLUTION = np.array([0, 0, 1e-7])
 
 
 def losses(variables, record, truth, width):
@@ -139,6 +141,7 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
         }
     else:
         picks["factor"] = lambda v: v[1].factors[0].data
+    wrong = {}
     for name, pick in picks.items():
         value = pick(variables)
         direction = np.random.default_rng(0).uniform(0, 1, value.shape) * value
@@ -147,7 +150,9 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
         if name == "kernel_pixels":  # The cloud's slope nearly cancels, so it takes five points.
             near, far = (case.differences(pick, direction, step) for step in (2e-2, 4e-2))
             expected = (4 * near - far) / 3
-        np.testing.assert_allclose(slopes, expected, rtol=0.01, err_msg=name)
+        if not np.isclose(slopes, expected, 0.01, RESOLUTION).all():
+            wrong[name] = slopes, expected
+    assert not wrong
 
 
 def test_float32_points_the_same_way(case):
