@@ -18,7 +18,7 @@ from ec3r_jax.solvers.levenberg_marquardt import Effort
 ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
-STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3, "factor": 2e-2}
+STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3}
 # Where the solvers stop moves the inconsistency by 2e-10, so differences resolve no finer slope.
 RESOLUTION = np.array([0, 0, 1e-7])
 
