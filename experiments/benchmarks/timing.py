@@ -24,6 +24,7 @@ class Cost(NamedTuple):
     seconds: float
     cpu_seconds: float
     gigabytes: float
+    stolen_seconds: float
 
 
 def in_turns(calls: list[Callable[[], Any]], rounds: int, repeats: int = 1) -> list[float]:
@@ -47,7 +48,7 @@ def in_turns(calls: list[Callable[[], Any]], rounds: int, repeats: int = 1) -> l
 def process(*arguments: object, cache: Path) -> Cost:
     """Of one Python process, from its start to its end."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    start = time.perf_counter()
+    start, stolen = time.perf_counter(), stolen_seconds()
     with tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, *map(str, arguments)]
         child = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
@@ -55,7 +56,8 @@ def process(*arguments: object, cache: Path) -> Cost:
         if status:
             log.seek(0)
             sys.exit(log.read()[-2000:])
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, gigabytes(usage))
+    seconds, cpu_seconds = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+    return Cost(seconds, cpu_seconds, gigabytes(usage), stolen_seconds() - stolen)
 
 
 def ec3r_run(source: Path, out: Path, *flags: object, cache: Path) -> tuple[Cost, dict[str, Any]]:
@@ -63,6 +65,12 @@ def ec3r_run(source: Path, out: Path, *flags: object, cache: Path) -> tuple[Cost
     cost = process("-m", "ec3r_jax", "run", source, "--out", out, *flags, cache=cache)
     record = json.loads((out / "run.json").read_text())
     return cost._replace(gigabytes=record["resources"]["peak_memory_bytes"] / 1e9), record
+
+
+def stolen_seconds() -> float:
+    """The CPU time that a virtual machine's host has withheld so far, or 0 where it is unknown."""
+    path = Path("/proc/stat")
+    return int(path.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if path.exists() else 0.0
 
 
 def gigabytes(usage: Any) -> float:

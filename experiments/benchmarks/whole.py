@@ -53,11 +53,13 @@ def report(options: Options) -> None:
     for run, cost, count in ("first run", cold, compiled), ("warm cache", usual, later):
         rate = len(record["frames"]) / cost.seconds
         rows.append((run, *cost, peer.seconds / cost.seconds, rate, count))
-    table("Run | Seconds | CPU seconds | Peak GB | Times faster | Frames a second | Compiled", rows)
+    header = "Run | Seconds | CPU seconds | Peak GB | CPU seconds withheld by the host"
+    table(header + " | Times faster | Frames a second | Compiled", rows)
     turns = [
-        (a.seconds, b.seconds, a.seconds / b.seconds) for a, b in zip(peers, warm, strict=True)
+        (a.seconds, b.seconds, a.seconds / b.seconds, a.stolen_seconds, b.stolen_seconds)
+        for a, b in zip(peers, warm, strict=True)
     ]
-    table("Each turn: pycolmap, s | Warm cache, s | Times faster", turns)
+    table("Each turn: pycolmap, s | ec3r, s | Ratio | Withheld from pycolmap, s | From ec3r", turns)
     counts = {"frame": len(result.times), "keyframe": len(result.views)}
     counts["submap"] = len(result.graph.world_from_node) - len(result.clouds)
     stages = []
