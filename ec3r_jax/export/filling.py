@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.export.pinhole import Frame
+from ec3r_jax.export.pinhole import PinholeFrame
 from ec3r_jax.export.planes import Tiles
 from ec3r_jax.export.triangles import ray_caster
 
@@ -28,7 +28,9 @@ _DOUBT = 0.3
 """Weighs as this many pixels off the plane, so that a few unlike ones decide nothing."""
 
 
-def hole_filler(tiles: Tiles, frames: Iterable[Frame]) -> Callable[[Frame], list[Frame]]:
+def hole_filler(
+    tiles: Tiles, frames: Iterable[PinholeFrame]
+) -> Callable[[PinholeFrame], list[PinholeFrame]]:
     """Splits a frame into its own depth, less reflections, and the accepted tiles' in its holes.
 
     A hole may be an object in front of a tile. Fused as one map, the two would carve it away.
@@ -46,7 +48,7 @@ def hole_filler(tiles: Tiles, frames: Iterable[Frame]) -> Callable[[Frame], list
     faces = 4 * np.arange(len(corners))[:, None, None] + np.array([[0, 1, 2], [0, 2, 3]])
     scene = ray_caster(corners.reshape(-1, 3), faces.reshape(-1, 3))
 
-    def split(frame: Frame) -> list[Frame]:
+    def split(frame: PinholeFrame) -> list[PinholeFrame]:
         rays = scene.create_rays_pinhole(*frame.open3d_camera(), *frame.depth.shape[::-1])
         depth = scene.cast_rays(rays)["t_hit"].numpy()
         own = np.where(frame.depth > (1 + REFLECTED) * depth, 0, frame.depth)
@@ -57,7 +59,7 @@ def hole_filler(tiles: Tiles, frames: Iterable[Frame]) -> Callable[[Frame], list
 
 
 def _votes(
-    frame: Frame, tiles: Tiles, centres: Float[np.ndarray, "t 3"]
+    frame: PinholeFrame, tiles: Tiles, centres: Float[np.ndarray, "t 3"]
 ) -> tuple[np.ndarray, Float[np.ndarray, "4 s"]]:
     """The tiles that nothing hides. For each: 1, its share, the best share, 1 if seen through."""
     local = (centres - frame.centre) @ frame.world_from_camera[:3, :3] @ frame.matrix.T
@@ -76,7 +78,7 @@ def _votes(
     return seen, np.stack([np.ones(len(seen)), own, best, ratio > 1 + BEHIND])
 
 
-def _shares(frame: Frame, equations: Float[np.ndarray, "p 4"]) -> Float[np.ndarray, "h w p"]:
+def _shares(frame: PinholeFrame, equations: Float[np.ndarray, "p 4"]) -> Float[np.ndarray, "h w p"]:
     """For every `_STEP`-th pixel, the share of the near and alike measurements on each plane."""
     colour = cv2.cvtColor(cv2.blur(frame.image, (5, 5)), cv2.COLOR_RGB2Lab)[::_STEP, ::_STEP]
     place = _STEP * np.indices(colour.shape[:2]) / frame.matrix[0, 0]

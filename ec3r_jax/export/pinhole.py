@@ -11,7 +11,7 @@ from ec3r_jax.slam.dense.grid import grid_image, grid_shape
 from ec3r_jax.slam.records import View
 
 
-class Frame(NamedTuple):
+class PinholeFrame(NamedTuple):
     depth: Float[np.ndarray, "h w"]
     image: UInt8[np.ndarray, "h w 3"]
     mask: Bool[np.ndarray, "h w"]
@@ -36,7 +36,7 @@ class Frame(NamedTuple):
         return self.matrix + halves, np.linalg.inv(self.world_from_camera)
 
 
-def pinhole_frame(view: View) -> Frame:
+def pinhole_frame(view: View) -> PinholeFrame:
     """At the resolution of the dense map."""
     shape = grid_shape(view)
     factor: Any = np.divide(shape, view.image.shape[:2])[::-1]
@@ -57,4 +57,4 @@ def pinhole_frame(view: View) -> Frame:
     mask = np.asarray(np.ones(shape) if view.mask is None else view.mask, np.float32)
     open_share = cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_AREA)
     inside = cv2.remap(open_share, x, y, cv2.INTER_NEAREST) > 0.99
-    return Frame(depth, image, inside, wider, view.world_from_camera.astype(float))
+    return PinholeFrame(depth, image, inside, wider, view.world_from_camera.astype(float))

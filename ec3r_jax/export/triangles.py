@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.spatial import KDTree
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.export.pinhole import Frame
+from ec3r_jax.export.pinhole import PinholeFrame
 from ec3r_jax.export.planes import cube_keys
 from ec3r_jax.slam.records import Cloud
 
@@ -63,7 +63,7 @@ def ordered(mesh: Mesh) -> Mesh:
     return Mesh(Cloud(points[order[first]], colours[order[first]]), faces[np.lexsort(faces.T)])
 
 
-def visible(mesh: Mesh, frames: Iterable[Frame], voxel: float) -> Mesh:
+def visible(mesh: Mesh, frames: Iterable[PinholeFrame], voxel: float) -> Mesh:
     """Without what was hardly measured, or was measured through a surface as a reflection is."""
     vertices, faces = mesh
     piece = _pieces(mesh)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ec3r_jax.export.depth import nearest_around, usual_depth
 from ec3r_jax.export.filling import hole_filler
-from ec3r_jax.export.pinhole import Frame, pinhole_frame
+from ec3r_jax.export.pinhole import PinholeFrame, pinhole_frame
 from ec3r_jax.export.planes import cube_keys, find_tiles
 from ec3r_jax.export.triangles import (
     Mesh,
@@ -32,7 +32,7 @@ def fuse_mesh(views: list[View], cloud: Cloud) -> Mesh:
     voxel, cells = _voxel_size(views, cloud)
     split = hole_filler(find_tiles(cloud.points, TILE_VOXELS * voxel), map(pinhole_frame, views))
 
-    def frames() -> Iterator[Frame]:
+    def frames() -> Iterator[PinholeFrame]:
         return (part for view in views for part in split(pinhole_frame(view)))
 
     mesh = _zero_surface(frames(), voxel, cells)
@@ -50,7 +50,7 @@ def _voxel_size(views: list[View], cloud: Cloud) -> tuple[float, int]:
         voxel *= 1.2
 
 
-def _zero_surface(frames: Iterable[Frame], voxel: float, cells: int) -> Mesh:
+def _zero_surface(frames: Iterable[PinholeFrame], voxel: float, cells: int) -> Mesh:
     o3d = import_open3d()
     tensor, geometry = o3d.core.Tensor, o3d.t.geometry
     channels = ("tsdf", "weight", "color"), (o3d.core.float32,) * 3, (1, 1, 3)

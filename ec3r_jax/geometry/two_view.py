@@ -1,6 +1,6 @@
 """The motion between two views, from an essential matrix or a homography.
 
-RayRows have z = 1, and thresholds are distances on that plane.
+Rays have z = 1, and thresholds are distances on that plane.
 """
 
 from collections.abc import Callable

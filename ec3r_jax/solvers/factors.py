@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ec3r_jax.arrays import AnyArray, capacity
+from ec3r_jax.arrays import AnyArray, capacity, zero_padded
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.solvers.kernels import Kernel, squared
@@ -79,7 +79,7 @@ def prepared(factor: Factor, keyframes: int) -> Factor:
         lambda leaf: np.asarray(leaf)[np.minimum(index, rows - 1)], (ends, per_row)
     )
     room = capacity(len(variables), 8) if len(variables) else 0
-    variables = np.pad(variables, (0, room - len(variables))).astype(np.float32)
+    variables = zero_padded(variables, room).astype(np.float32)
     fields = {"keyframes": ends, "data": data, "uses": uses, "variables": variables}
     return replace(factor, weight=weight * (index < rows), **fields)
 
