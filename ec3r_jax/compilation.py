@@ -23,10 +23,13 @@ def compiler_options(images: bool = False) -> dict[str, Any]:
     """XLA's older CPU emitters compile and run the solvers in half the time.
 
     They leave a long expression unvectorised, so work on whole `images` takes the newer ones.
+    Waking a thread costs more than these operations take, so none is split between threads.
     """
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": images,
         "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
     try:
         jax.jit(jnp.negative).lower(0.0).compile(dict(options))
