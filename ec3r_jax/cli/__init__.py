@@ -1,10 +1,12 @@
 """The `ec3r` command. Only the chosen subcommand's module is imported."""
 
 import difflib
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
 from itertools import takewhile
+from types import ModuleType
 
 import tyro
 
@@ -48,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
     try:
-        command = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+        command = getattr(_imported(module), function)
         tyro.cli(over_settings_file(command, arguments), args=arguments, prog=f"ec3r {name}")
     except (Ec3rError, OSError) as error:
         print("ec3r: error:", " ".join(str(error).splitlines()), file=sys.stderr)
@@ -57,6 +59,18 @@ def _call(name: str, module: str, function: str, arguments: list[str]) -> int:
         print("ec3r: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _imported(module: str) -> ModuleType:
+    """Imports make many lasting objects, which the garbage collector would sift repeatedly."""
+    if (name := f"{__name__}.{module}") in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _usage(names: list[str]) -> str:

@@ -59,12 +59,13 @@ def fill_slots(
 
 
 def coherent(
-    before: Float[np.ndarray, "n 2"], after: Float[np.ndarray, "n 2"]
-) -> Bool[np.ndarray, " n"]:
-    """Which points moved much as two of their six nearest did. A mismatch moves alone."""
+    before: Float[np.ndarray, "n 2"],
+    after: Float[np.ndarray, "n 2"],
+    asked: Bool[np.ndarray, " n"] | slice = slice(None),
+) -> Bool[np.ndarray, " m"]:
+    """Which `asked` points moved much as two of their six nearest did. A mismatch moves alone."""
     if len(before) < 7:
-        return np.zeros(len(before), bool)
-    distance, nearest = KDTree(before, balanced_tree=False).query(before, np.arange(2, 8))
-    x, y = (after - before).T
-    difference = np.sqrt((x[nearest] - x[:, None]) ** 2 + (y[nearest] - y[:, None]) ** 2)
-    return np.count_nonzero(difference < 2 + 0.25 * distance, 1) >= 2
+        return np.zeros(len(before[asked]), bool)
+    distance, nearest = KDTree(before, balanced_tree=False).query(before[asked], np.arange(2, 8))
+    x, y = ((moved[nearest] - moved[asked, None]) ** 2 for moved in (after - before).T)
+    return np.count_nonzero(np.sqrt(x + y) < 2 + 0.25 * distance, 1) >= 2

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, equalised, fill_slots
+from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, fill_slots
 from ec3r_jax.features.descriptors import root_sift
 
 WINDOW = (16, 16)
@@ -19,11 +19,15 @@ ROUND_TRIP_PIXELS = 0.7
 BORDER = 4
 CELLS = 1200
 """The image is cut into about this many cells, and a cell without a track may start one."""
-MIN_CORNERNESS = 2e-4
+MIN_CORNERNESS = 4e-4
 MIN_CORNERS = 20
 REPLENISH = 0.88
 """Corners are added once the tracks have fallen to this share."""
 JOLT = 0.25
+STRAY_PIXELS = 1.5
+"""A point this far from the dominant motion must have neighbours that move as it does."""
+CONTRAST, CONTRAST_FLOOR = 80, 16
+"""The local gain is the first over the sum of the second and the local standard deviation."""
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 
 
@@ -42,7 +46,7 @@ class Classic:
     """Needs no weights."""
 
     def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
-        grey = equalised(image)
+        grey = _normalised(image)
         moved = _advance(memory, grey) if memory else Memory(grey, empty_frame(), np.eye(3), 0, 0)
         if np.sum(moved.frame.track >= 0) <= REPLENISH * moved.replenished:
             moved = _replenish(moved)
@@ -52,6 +56,18 @@ class Classic:
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
         return root_sift(image, pixels)
+
+
+def _normalised(image: Image) -> np.ndarray:
+    """Evens out brightness and contrast: that hides changes of exposure and lifts the dark."""
+    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    small = cv2.pyrDown(cv2.pyrDown(cv2.pyrDown(grey))).astype(np.float32)
+    reach = max(small.shape) / 14
+    mean, square = (cv2.GaussianBlur(moment, (0, 0), reach) for moment in (small, small**2))
+    gain = CONTRAST / (CONTRAST_FLOOR + np.sqrt(np.maximum(square - mean**2, 0)))
+    gain, offset = (cv2.resize(field, grey.shape[::-1]) for field in (gain, 128 - gain * mean))
+    gain *= grey
+    return cv2.add(gain, offset, dtype=cv2.CV_8U)
 
 
 def _advance(memory: Memory, grey: np.ndarray) -> Memory:
@@ -74,17 +90,16 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
             kept = miss < ROUND_TRIP_PIXELS
             if kept.mean() >= 0.6:
                 break
-    level = before
-    if jolted or _warps(memory.motion, JOLT):
-        motion = _homography(before[kept], after[kept])
-        if _warps(motion, JOLT):  # So sharp a turn would make every point's motion look its own.
-            level = cv2.perspectiveTransform(before[None], motion)[0]
-    kept[kept] = coherent(level[kept], after[kept])
+    motion = _homography(before[kept], after[kept])
+    expected = cv2.perspectiveTransform(before[None], motion)[0]
+    stray = np.hypot(*(after - expected).T) > STRAY_PIXELS
+    # A sharp turn would make every point's motion look its own.
+    level = expected if _warps(motion, JOLT) else before
+    kept[kept & stray] = coherent(level[kept], after[kept], stray[kept])
     kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.4 * _cell_side(grey))
     pixels, track, score, _ = empty_frame()
     score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
-    motion = _homography(before[kept], after[kept])
     calm = not jolted and _is_calm(before[kept], after[kept], memory.motion)
     return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion, calm=calm)
 
@@ -170,20 +185,7 @@ def _uncrowded(pixels: np.ndarray, track: np.ndarray, spacing: float) -> np.ndar
 
 def _replenish(memory: Memory) -> Memory:
     """Starts a track at the best corner of each free cell, the strongest cells first."""
-    height, width = memory.grey.shape
-    side = _cell_side(memory.grey)
-    score = cv2.cornerMinEigenVal(cv2.GaussianBlur(memory.grey, (0, 0), 1.0), 5)
-    taken: np.ndarray = np.zeros((height, width), np.uint8)
-    x, y = np.rint(memory.frame.pixels[memory.frame.track >= 0]).astype(int).T
-    taken[y, x] = 1
-    taken = cv2.dilate(taken, np.ones((side + 1, side + 1), np.uint8))
-    edge = 2 * BORDER
-    taken[:edge], taken[-edge:], taken[:, :edge], taken[:, -edge:] = 1, 1, 1, 1
-    peaks = score >= np.maximum(cv2.dilate(score, np.ones((7, 7), np.uint8)), MIN_CORNERNESS)
-    y, x = np.divmod(np.flatnonzero(peaks & (taken == 0)), width)
-    order = np.argsort(-score[y, x], kind="stable")
-    firsts = np.unique((y // side * width + x // side)[order], return_index=True)[1]
-    corners = np.c_[x, y][order[np.sort(firsts)]]
+    corners = _corners(memory.grey, memory.frame.pixels[memory.frame.track >= 0])
     track, slots = fill_slots(memory.frame.track, len(corners), memory.issued)
     pixels = memory.frame.pixels.copy()
     pixels[slots] = corners[: len(slots)]
@@ -191,3 +193,19 @@ def _replenish(memory: Memory) -> Memory:
     return memory._replace(
         frame=Frame(pixels, track, memory.frame.score), issued=issued, replenished=count
     )
+
+
+def _corners(grey: np.ndarray, tracked: np.ndarray) -> np.ndarray:
+    """They are sought at half size, since a track may start a pixel off its corner."""
+    half, side = cv2.pyrDown(grey), _cell_side(grey) // 2
+    score, width = cv2.cornerMinEigenVal(half, 3), half.shape[1]
+    taken = np.zeros_like(half)
+    x, y = np.rint(tracked / 2).astype(int).T
+    taken[y, x] = 1
+    taken = cv2.dilate(taken, np.ones((side + 1, side + 1), np.uint8))
+    taken[:BORDER], taken[-BORDER:], taken[:, :BORDER], taken[:, -BORDER:] = 1, 1, 1, 1
+    peaks = score >= np.maximum(cv2.dilate(score, np.ones((3, 3), np.uint8)), MIN_CORNERNESS)
+    y, x = np.divmod(np.flatnonzero(peaks & (taken == 0)), width)
+    order = np.argsort(-score[y, x], kind="stable")
+    firsts = np.unique((y // side * width + x // side)[order], return_index=True)[1]
+    return 2 * np.c_[x, y][order[np.sort(firsts)]]

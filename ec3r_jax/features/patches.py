@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ec3r_jax.features.base import Image
 
 RADIUS = 5
-ITERATIONS = (3, 2)
+ITERATIONS = (2, 2)
 """At half resolution, then at full."""
 _GRID = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1][::-1].reshape(2, -1).astype(np.float32)
 _OFFSETS = np.vstack([_GRID, np.ones_like(_GRID[:1])])

@@ -10,7 +10,7 @@ from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate, tur
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, Solution, least_squares
 
-QUICK = Effort(10, 1e-3)
+QUICK = Effort(10, 4e-3)
 
 
 class Correspondences(NamedTuple):

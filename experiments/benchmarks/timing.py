@@ -48,6 +48,7 @@ def in_turns(calls: list[Callable[[], Any]], rounds: int, repeats: int = 1) -> l
 def process(*arguments: object, cache: Path) -> Cost:
     """Of one Python process, from its start to its end."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     start, stolen = time.perf_counter(), stolen_seconds()
     with tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, *map(str, arguments)]
