@@ -12,7 +12,7 @@ from ec3r_jax import Settings
 from ec3r_jax.batch import name_paths
 from ec3r_jax.batch.table import markdown
 from ec3r_jax.studies import Round, Trial, open_trial, tune
-from ec3r_jax.studies.tuning import mean_loss
+from ec3r_jax.studies.tuning import Standing
 from ec3r_jax.user_cache import keep_compiled_programs
 
 POOR = {"match_score": 0.9, "inlier_pixels": 30.0, "kernel_pixels": 15.0, "refinement_pixels": 15.0}
@@ -20,15 +20,12 @@ RANGES = {name: (0.05, 1.0) if name == "match_score" else (0.1, 50.0) for name i
 
 
 def random_search(trials: Sequence[Trial]) -> Iterator[Round]:
-    """Log-uniform draws from `RANGES`, each judged by the same real runs as a round of tuning."""
-    random, best, loss = np.random.default_rng(0), POOR, mean_loss(trials, POOR)
-    yield Round(best, loss, loss, True)
+    """Log-uniform draws from `RANGES`, each judged as a round of tuning is."""
+    random, standing = np.random.default_rng(0), Standing.at(trials, POOR)
     while True:
+        yield standing.round
         drawn = {name: math.exp(random.uniform(*np.log(ends))) for name, ends in RANGES.items()}
-        tried = mean_loss(trials, drawn)
-        if accepted := tried < loss:
-            best, loss = drawn, tried
-        yield Round(best, loss, tried, accepted)
+        standing = standing.after(Standing.at(trials, drawn))
 
 
 def best_within(seconds: float, method: str, rounds: Iterator[Round]) -> dict[str, float]:

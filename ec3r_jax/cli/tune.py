@@ -24,6 +24,7 @@ def tune(
     stride: Stride = 1,
     overwrite: bool = False,
     topic: Topic = None,
+    slack: float = 0.1,
 ) -> None:
     """Lowers the loss on some sequences by moving thresholds, and writes a settings file.
 
@@ -36,6 +37,8 @@ def tune(
         rounds: The most proposals to check by real runs.
         rate: Adam's step, in the thresholds' natural logarithms.
         overwrite: Replace a file that is already at `out`.
+        slack: The share by which one sequence's loss may rise above its lowest, for the others'
+            gain. With `inf`, only the mean counts.
     """
     from ec3r_jax import studies
     from ec3r_jax.batch import Selection, name_paths
@@ -56,7 +59,7 @@ def tune(
         print(f"{name}: the loss is the {trials[-1].loss_name}", flush=True)
     # The values suit these parts, so `auto` must not choose others on another machine.
     settings, losses = replace(settings, preset=trials[0].settings.preset), []
-    for number, found in enumerate(studies.tune(trials, names, rounds, rate)):
+    for number, found in enumerate(studies.tune(trials, names, rounds, rate, slack=slack)):
         write_settings(out, replace(settings, thresholds=settings.thresholds | found.values))
         losses.append(found.loss)
         values = ", ".join(f"{name} {value:.4g}" for name, value in found.values.items())

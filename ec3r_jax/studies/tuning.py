@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import optax
+from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.studies.objective import Local, Objective, Values, chosen, moved
@@ -19,6 +20,8 @@ MAX_RATE = 0.6
 """Success raises the rate no further: a round then moves a threshold up to sixfold."""
 NEGLIGIBLE = 0.01
 """Adam's epsilon. A threshold with a smaller d log(loss) / d log(value) takes shorter steps."""
+SLACK = 0.1
+"""About as much as a sequence's error differs between runs with nearly the same settings."""
 SHARES = ("_score", "_ratio", "_agreement", "_coverage", "_similarity")
 """Nothing passes such a threshold beyond 1, so a round takes it at most half of the way there."""
 
@@ -33,9 +36,24 @@ class Round(NamedTuple):
     accepted: bool
 
 
-def mean_loss(objectives: Sequence[Objective], values: Values, repeat: int = 0) -> float:
-    """The geometric mean over real runs, in which no sequence counts more for being larger."""
-    return math.exp(np.mean([math.log(each.loss(values, repeat)) for each in objectives]))
+class Standing(NamedTuple):
+    """The best values so far, as real runs have judged them."""
+
+    round: Round
+    lowest: Float[np.ndarray, " n"]
+    """Each sequence's least loss among the accepted rounds."""
+
+    @staticmethod
+    def at(objectives: Sequence[Objective], values: dict[str, float]) -> "Standing":
+        losses = np.array([each.loss(values) for each in objectives])
+        loss = math.exp(np.log(losses).mean())  # So no sequence counts more for being larger.
+        return Standing(Round(values, loss, loss, True), losses)
+
+    def after(self, trial: "Standing", slack: float = SLACK) -> "Standing":
+        """A gain that one sequence pays for is unlikely to hold on others, and is refused."""
+        if trial.round.loss < self.round.loss and all(trial.lowest <= (1 + slack) * self.lowest):
+            return trial._replace(lowest=np.minimum(self.lowest, trial.lowest))
+        return self._replace(round=self.round._replace(tried=trial.round.loss, accepted=False))
 
 
 def tune(
@@ -45,11 +63,13 @@ def tune(
     rate: float = 0.3,
     pairs: int = 2,
     spread: float = 0.2,
+    slack: float = SLACK,
 ) -> Iterator[Round]:
     """Yields the start, then each round. All the objectives start from the first one's values.
 
     A round takes a few steps of Adam on the replays. If real runs confirm the gain, the next
     records them anew and doubles the rate; if not, it starts from the same place at half the rate.
+    No sequence's loss may rise above its lowest so far by more than the share `slack`.
     """
     names = chosen(names)
     check_design(pairs, spread)
@@ -57,24 +77,27 @@ def tune(
         raise Ec3rError("tuning needs at least one sequence and one threshold")
     if rounds < 1 or not 0 < rate <= 3:
         raise Ec3rError("tuning needs at least one round, and a rate above 0 and at most 3")
-    best = {name: objectives[0].values[name] for name in names}
-    if zero := [name for name in names if best[name] == 0]:
+    if not slack >= 0:
+        raise Ec3rError(f"the slack is a share of a loss, and cannot be {slack}")
+    start = {name: objectives[0].values[name] for name in names}
+    if zero := [name for name in names if start[name] == 0]:
         raise Ec3rError(f"{zero[0]} is 0, which has no logarithm; start it from another value")
-    loss = mean_loss(objectives, best)
-    if not math.isfinite(loss):
+    standing = Standing.at(objectives, start)
+    if not math.isfinite(standing.round.loss):
         raise Ec3rError("a run fails with the starting settings, so there is no loss to lower")
-    yield Round(best, loss, loss, True)
+    yield standing.round
     refused, models = 0, []
     for _ in range(rounds):
+        best = standing.round.values
         if not refused:
             models = [_model(each, best, pairs, spread) for each in objectives]
         proposal = _descended(models, best, rate)
         if proposal == best:
             return
-        tried = mean_loss(objectives, proposal)
-        best, loss, refused = (proposal, tried, 0) if tried < loss else (best, loss, refused + 1)
+        standing = standing.after(Standing.at(objectives, proposal), slack)
+        refused = 0 if standing.round.accepted else refused + 1
         rate = rate / 2 if refused else max(rate, min(2 * rate, MAX_RATE))
-        yield Round(best, loss, tried, not refused)
+        yield standing.round
         if refused == PATIENCE:
             return
 

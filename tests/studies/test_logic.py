@@ -119,8 +119,22 @@ def test_tuning_finds_the_minimum_by_both_kinds_of_slope():
 def test_a_larger_sequence_has_no_more_say():
     small, large = bowl(kernel_pixels=0.25), bowl(kernel_pixels=1)
     both = [Analytic(f, ["kernel_pixels"]) for f in (small, lambda p: 1000 * large(p))]
-    *_, last = tune(both, ["kernel_pixels"], rounds=20)
+    *_, last = tune(both, ["kernel_pixels"], rounds=20, slack=math.inf)
     assert last.values["kernel_pixels"] == pytest.approx(0.5, rel=0.1)
+
+
+def test_no_sequence_pays_for_another_that_gains_without_end():
+    def greedy(p):
+        return p.kernel_pixels**2
+
+    modest = bowl(kernel_pixels=2)
+    both = [Analytic(f, ["kernel_pixels"], kernel_pixels=5) for f in (greedy, modest)]
+    rounds = list(tune(both, ["kernel_pixels"], rounds=20))
+    losses = [modest(Params(**found.values)) for found in rounds]
+    assert losses[-1] <= 1.1 * min(losses) and 1.4 < rounds[-1].values["kernel_pixels"] < 2.2
+    assert any(not found.accepted and found.tried < found.loss for found in rounds)
+    with pytest.raises(Ec3rError, match="slack"):
+        next(tune(both, ["kernel_pixels"], slack=math.nan))
 
 
 def test_a_misleading_replay_leaves_the_start():
