@@ -59,7 +59,8 @@ def test_ablate_chooses_a_loss_for_each_sequence(folders, tmp_path):
 def test_tune_writes_settings_with_which_run_is_more_accurate(folders, tmp_path, capsys):
     file, folder = tmp_path / "tuned.toml", folders[0]
     tuning = "--parameters", "refinement_pixels", "--rounds", 1, "--no-dense"
-    assert ec3r("tune", folder, "--out", file, *tuning, "--thresholds", "loop_gate", 40) == 0
+    poor = "--thresholds", "loop_gate", 40, "refinement_pixels", 5
+    assert ec3r("tune", folder, "--out", file, *tuning, *poor) == 0
     before, after = capsys.readouterr().out.split("fell from ")[1].split(";")[0].split(" to ")
     assert read_settings(file).thresholds["loop_gate"] == 40
     assert ec3r("run", folder, "--out", tmp_path / "run", "--settings", file) == 0

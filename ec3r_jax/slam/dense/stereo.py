@@ -22,9 +22,11 @@ from ec3r_jax.slam.dense.sweep import sweep
 from ec3r_jax.slam.records import View
 from ec3r_jax.threads import in_threads
 
-SOURCES = 4
+SOURCES = 6
+WIDE_SOURCES = 2
+"""This many of them are chosen for the wider parallax, which pins down what is far."""
 MIN_KEYPOINTS = 8
-BEST_PARALLAX = np.radians(4.5)
+BEST_PARALLAX, WIDE_PARALLAX = np.radians([4.5, 11.0])
 REDUNDANT_PARALLAX = np.radians(2.0)
 REVISIT_MERIT = 0.7
 """A view from another pass has more drift against the reference, and other light."""
@@ -50,9 +52,13 @@ def complete_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[View]
     )
     has_depth, sources = np.array([view.depth is not None for view in views]), {}
     for i, overlap in find_overlaps(views, lenses, points):
-        chosen = choose(overlap.candidates, _merit(overlap, i), SOURCES)
+        chosen = choose(overlap.candidates, _merit(overlap, i), SOURCES - WIDE_SOURCES)
         if chosen and not _is_redundant(overlap, chosen, has_depth):
-            sources[i], has_depth[i] = chosen, True
+            free = ~np.isin(overlap.candidates, chosen)[:, None]
+            wide = choose(
+                overlap.candidates, free * _merit(overlap, i, WIDE_PARALLAX), WIDE_SOURCES
+            )
+            sources[i], has_depth[i] = chosen + wide, True
 
     def complete(i: int) -> View:
         if i not in sources:
@@ -74,9 +80,11 @@ def _keypoints(view: View) -> Float[np.ndarray, "k 3"]:
     return view.camera.rays(np.asarray(view.pixels)[known]) * depth[known, None]
 
 
-def _merit(overlap: Overlap, reference: int) -> Float[np.ndarray, "c k"]:
+def _merit(
+    overlap: Overlap, reference: int, best: float = BEST_PARALLAX
+) -> Float[np.ndarray, "c k"]:
     """Parallax gives precision, but a change of angle or of size spoils the match."""
-    ratio = overlap.parallax / BEST_PARALLAX
+    ratio = overlap.parallax / best
     likeness = np.exp(-((overlap.zoom / 0.35) ** 2) - (overlap.parallax / 0.5) ** 2)
     revisit = np.abs(overlap.candidates - reference)[:, None] > NEAR_IN_TIME
     merit = overlap.visible * likeness * 2 * ratio / (1 + ratio**2)

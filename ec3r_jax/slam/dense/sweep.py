@@ -44,15 +44,17 @@ def sweep(
     inverse_range: Float[AnyArray, "2"],
 ) -> tuple[Cells, Cells]:
     """Depth and confidence from grey images, between the least and greatest inverse depth."""
-    least, step = inverse_range[0], (inverse_range[1] - inverse_range[0]) / (PLANES - 1)
-    planes = least + step * jnp.arange(PLANES, dtype=jnp.float32)
+    # Even steps in inverse depth would be too coarse for the far scene in the wide sources.
+    least, most = jnp.sqrt(inverse_range)
+    step = (most - least) / (PLANES - 1)
+    planes = (least + step * jnp.arange(PLANES, dtype=jnp.float32)) ** 2
     # Centred grey levels keep the variances accurate in float32.
     grey, rays = _by_cell(reference.astype(jnp.float32) - 128), _by_cell(rays)
     cost = _cost_volume(grey, rays, _pack(sources), others, planes)
     total = _semi_global(cost, _cell_sum(grey) / 4)
     plane, curvature, quality = _minimum(total, cost)
     plane = _smooth(plane, curvature)
-    inverse = least + step * plane
+    inverse = (least + step * plane) ** 2
     parallax = _parallax(others, rays.mean(1), inverse, reference.shape)
     confidence = quality * parallax / MATCH_SIGMA
     # A minimum at either end of the range says only that the surface is beyond it.
