@@ -10,12 +10,12 @@ from ec3r_jax.export.pinhole import PinholeFrame
 from ec3r_jax.export.planes import Tiles
 from ec3r_jax.export.triangles import ray_caster
 
-MIN_VIEWS = 3
-MIN_SHARE = 0.23
+MIN_VIEWS = 2
+MIN_SHARE = 0.15
 """Of the measured pixels that are near a tile and of its colour, this share lies on its plane,"""
 MIN_OF_BEST = 0.7
 """and this much of the share of whichever plane holds the most."""
-MAX_SEEN_THROUGH = 0.25
+MAX_SEEN_THROUGH = 0.4
 """The share of a tile's views that may measure a surface behind it."""
 ON_PLANE, BEHIND, REFLECTED = 0.03, 0.04, 0.08
 """Relative differences in depth."""
@@ -30,11 +30,8 @@ _DOUBT = 0.3
 
 def hole_filler(
     tiles: Tiles, frames: Iterable[PinholeFrame]
-) -> Callable[[PinholeFrame], list[PinholeFrame]]:
-    """Splits a frame into its own depth, less reflections, and the accepted tiles' in its holes.
-
-    A hole may be an object in front of a tile. Fused as one map, the two would carve it away.
-    """
+) -> Callable[[PinholeFrame], tuple[np.ndarray, np.ndarray]]:
+    """Gives a frame's own depth, less reflections, and the accepted tiles' in its holes."""
     centres = tiles.corners.mean(1)
     tally = np.zeros((4, len(centres)))
     for frame in frames:
@@ -44,16 +41,15 @@ def hole_filler(
     accepted = share > np.maximum(MIN_SHARE * views, MIN_OF_BEST * best)
     corners = tiles.corners[accepted & (views >= MIN_VIEWS) & (through < MAX_SEEN_THROUGH * views)]
     if not len(corners):
-        return lambda frame: [frame]
+        return lambda frame: (frame.depth, np.zeros_like(frame.depth))
     faces = 4 * np.arange(len(corners))[:, None, None] + np.array([[0, 1, 2], [0, 2, 3]])
     scene = ray_caster(corners.reshape(-1, 3), faces.reshape(-1, 3))
 
-    def split(frame: PinholeFrame) -> list[PinholeFrame]:
+    def split(frame: PinholeFrame) -> tuple[np.ndarray, np.ndarray]:
         rays = scene.create_rays_pinhole(*frame.open3d_camera(), *frame.depth.shape[::-1])
         depth = scene.cast_rays(rays)["t_hit"].numpy()
         own = np.where(frame.depth > (1 + REFLECTED) * depth, 0, frame.depth)
-        filling = np.where((own == 0) & frame.mask & np.isfinite(depth), depth, 0)
-        return [frame._replace(depth=own), frame._replace(depth=filling)]
+        return own, np.where((own == 0) & frame.mask & np.isfinite(depth), depth, 0)
 
     return split
 

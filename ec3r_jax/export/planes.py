@@ -11,9 +11,11 @@ from scipy.spatial import KDTree
 # Lengths are in tiles, and the cloud is thinned to one point in each cube of that side.
 REACH = 40
 """A plane is fitted within this distance of its seed."""
-MIN_POINTS = 60
+MIN_POINTS = 30
 ALIGNED, LOOSELY_ALIGNED = 0.85, 0.5
 """Cosines between a point's normal and a plane's: to be fitted, and to belong to it."""
+PARALLEL = np.cos(np.radians(18))
+"""A plane this like a larger one takes its normal: seams and handles alone fit a door badly."""
 THICKNESS = 2.5
 """A plane takes the points this near, so that their noise makes no second one."""
 GAP_RADIUS = 9
@@ -22,6 +24,7 @@ MARGIN = 5
 _NEIGHBOURS = 30
 _POINTS_PER_SEED = 30
 _FITS = 5
+_SHIFTS = np.linspace(-3, 3, 25)
 _FEWEST = 10
 _CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
 
@@ -76,14 +79,27 @@ def _planes(points: Points) -> Iterator[_Plane]:
 
     seeds = np.random.default_rng(0).permutation(len(points))[::_POINTS_PER_SEED]
     fits = [(seed, fit) for seed in seeds if (fit := _grown(points, normals, seed, around(seed)))]
-    free = np.ones(len(points), bool)
+    free, directions = np.ones(len(points), bool), list[np.ndarray]()
     for seed, (centre, axes, members) in sorted(fits, key=lambda pair: -len(pair[1].members)):
-        if free[members].sum() >= max(MIN_POINTS, len(members) / 2):
-            near = around(seed)
-            near = near[np.abs(normals[near] @ axes[:, 0]) > LOOSELY_ALIGNED]
-            distance = np.abs((points[near] - centre) @ axes[:, 0])
+        if free[members].sum() < max(MIN_POINTS, len(members) / 2):
+            continue
+        near = around(seed)
+        near = near[np.abs(normals[near] @ axes[:, 0]) > LOOSELY_ALIGNED]
+        if parallel := [known for known in directions if abs(known[:, 0] @ axes[:, 0]) > PARALLEL]:
+            axes = parallel[0]
+            centre = _densest(points[near[free[near]]], centre, axes[:, 0])
+        else:
+            directions.append(axes)
+        distance = np.abs((points[near] - centre) @ axes[:, 0])
+        if free[near[distance < 1]].sum() >= MIN_POINTS:
             free[near[distance < THICKNESS]] = False
             yield _Plane(centre, axes, near[distance < 1])
+
+
+def _densest(points: Points, centre: np.ndarray, normal: np.ndarray) -> Float[np.ndarray, " 3"]:
+    """The centre, moved a little along the normal to where most points lie."""
+    misses = ((points - centre) @ normal)[:, None] - _SHIFTS
+    return centre + normal * _SHIFTS[np.maximum(1 - misses**2, 0).sum(0).argmax()]
 
 
 def _grown(points: Points, normals: Points, seed: int, near: np.ndarray) -> _Plane | None:

@@ -1,29 +1,17 @@
 """A triangle mesh, and what is done to one after marching cubes."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
-from scipy.spatial import KDTree
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.export.pinhole import PinholeFrame
-from ec3r_jax.export.planes import cube_keys
 from ec3r_jax.slam.records import Cloud
 
-MAX_BLOCKED = 0.1
-"""A piece is dropped if more than this share of the rays that measured it cross the mesh."""
-MAJOR_PIECE = 0.05
-"""Unless it has this share of all measurements, as a wall that drift has doubled may."""
-MIN_SUPPORT = 0.6
-"""Pixels with a depth for each vertex of a block. A few stray pixels far away span a large area."""
 MIN_PIECE = 16
 """Vertices."""
 SMOOTHING_STEPS = 4
-_SUPPORT_VOXELS = 8
-_RAY_STEP = 3
 
 
 class Mesh(NamedTuple):
@@ -63,33 +51,9 @@ def ordered(mesh: Mesh) -> Mesh:
     return Mesh(Cloud(points[order[first]], colours[order[first]]), faces[np.lexsort(faces.T)])
 
 
-def visible(mesh: Mesh, frames: Iterable[PinholeFrame], voxel: float) -> Mesh:
-    """Without what was hardly measured, or was measured through a surface as a reflection is."""
-    vertices, faces = mesh
-    piece = _pieces(mesh)
-    tree, scene = KDTree(vertices.points, balanced_tree=False), ray_caster(vertices.points, faces)
-    seen, blocked = np.zeros((2, len(piece)))
-    for frame in frames:
-        points, centre = frame.points(_RAY_STEP), frame.centre
-        distance, nearest = tree.query(points, distance_upper_bound=2 * voxel)
-        points, nearest = points[np.isfinite(distance)], nearest[np.isfinite(distance)]
-        if len(points):
-            rays = np.hstack([np.broadcast_to(centre, points.shape), points - centre], dtype="f4")
-            crosses = scene.test_occlusions(rays, tfar=0.9).numpy()
-            np.add.at(seen, nearest, 1)
-            np.add.at(blocked, nearest[crosses], 1)
-    block = np.unique(cube_keys(vertices.points / (_SUPPORT_VOXELS * voxel)), return_inverse=True)[
-        1
-    ]
-    support = _RAY_STEP**2 * np.bincount(block, seen - blocked) / np.bincount(block)
-    rays_of, crossing = np.bincount(piece, seen), np.bincount(piece, blocked)
-    clear = (crossing <= MAX_BLOCKED * rays_of) | (rays_of > MAJOR_PIECE * seen.sum())
-    return _part(mesh, clear[piece] & (support[block] >= MIN_SUPPORT))
-
-
 def without_specks(mesh: Mesh) -> Mesh:
-    piece = _pieces(mesh)
-    return _part(mesh, np.bincount(piece)[piece] >= MIN_PIECE)
+    piece = pieces(mesh)
+    return part(mesh, np.bincount(piece)[piece] >= MIN_PIECE)
 
 
 def smoothed(mesh: Mesh) -> Mesh:
@@ -104,7 +68,7 @@ def smoothed(mesh: Mesh) -> Mesh:
     return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
 
 
-def _part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
+def part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
     """The faces between these vertices."""
     faces = mesh.faces[wanted[mesh.faces].all(1)]
     used = np.bincount(faces.ravel(), minlength=len(wanted)) > 0
@@ -112,7 +76,7 @@ def _part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
     return Mesh(Cloud(mesh.vertices.points[used], mesh.vertices.colours[used]), renumbered[faces])
 
 
-def _pieces(mesh: Mesh) -> Int[np.ndarray, " n"]:
+def pieces(mesh: Mesh) -> Int[np.ndarray, " n"]:
     return csgraph.connected_components(_adjacency(mesh), directed=False)[1]
 
 
