@@ -9,10 +9,11 @@ from results import room_result
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from ec3r_jax.arrays import transformed
 from ec3r_jax.cli import main
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation import room
-from ec3r_jax.export import check_mesh, tsdf, write_mesh
+from ec3r_jax.export import check_mesh, planes, tsdf, write_mesh
 from ec3r_jax.io import read_run, write_run
 from ec3r_jax.slam.records import Cloud
 
@@ -124,3 +125,25 @@ def test_a_hole_in_a_wall_is_filled_unless_it_is_masked(open3d, masked):
     view = replace(view, depth=view.depth * ~hole, mask=~hole if masked else None)
     points = tsdf.fuse_mesh([view] * 3, cloud).vertices.points
     assert (KDTree(points).query(middle + pose[:3, 3])[0] > 0.08) == masked
+
+
+def test_a_filled_wall_does_not_carve_what_one_view_saw_before_it(open3d):
+    view, cloud = room_result().views[0], room_result().clouds[0]
+    patch = np.zeros(view.depth.shape, bool)
+    patch[14:26, 60:76] = True
+    blind = replace(view, depth=view.depth * ~patch)
+    seeing = replace(view, depth=np.where(patch, 0.9, 1) * view.depth)
+    local = view.camera.rays(np.array([[68.0, 20]])) * seeing.depth[20, 68]
+    points = tsdf.fuse_mesh([seeing, *[blind] * 5], cloud).vertices.points
+    assert KDTree(points).query(transformed(view.world_from_camera, local))[0] < 0.05
+
+
+def test_a_small_plane_takes_the_normal_of_a_larger_one_that_is_nearly_parallel():
+    def sheet(side, slope, height):
+        x, y = np.mgrid[:side:0.5, :side:0.5].reshape(2, -1)
+        return np.c_[x, y, height + slope * x]
+
+    points = np.vstack([sheet(30, 0, 0), sheet(12, 0.1, 20), sheet(12, 1, 50)])
+    equations = planes.find_tiles(points, 1.0).equations
+    np.testing.assert_allclose(sorted(np.abs(equations[:, 2])), [0.5**0.5, 1, 1], atol=1e-3)
+    assert np.isclose(np.abs(equations[:, 3]), 20.6, atol=0.2).sum() == 1
