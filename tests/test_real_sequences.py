@@ -10,6 +10,8 @@ import pytest
 from results import check_colmap_export
 
 from ec3r_jax import Settings, open_sequence, run
+from ec3r_jax.export.segment import Segment
+from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io import write_run
 
 XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
@@ -45,11 +47,17 @@ def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
     assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
 
 
-def test_kitchen_cloud(shared, scored, need, tmp_path):
-    figures = scored(KITCHEN, run(open_sequence(shared / "data" / KITCHEN)))
+def test_kitchen_cloud_and_mesh(shared, scored, need, tmp_path):
+    result = run(open_sequence(shared / "data" / KITCHEN))
+    figures = scored(KITCHEN, result)
     assert figures["posed"] >= 0.99 and figures["accuracy"] + figures["completeness"] <= 2 * 0.050
     assert figures["ate"] <= 0.050  # The reference poses set this floor; see docs/results.md.
     check_colmap_export(need("pycolmap"), tmp_path)
+    need("open3d")
+    mesh = fuse_mesh(Segment(result).dense_views(), result.clouds[0])
+    surface = scored(KITCHEN, replace(result, clouds=(mesh.vertices,), views=()))
+    # One sheet is less complete than a noisy cloud; see docs/export.md.
+    assert surface["accuracy"] <= 0.055 and surface["completeness"] <= 0.065
 
 
 def test_the_office_walk_closes(shared):

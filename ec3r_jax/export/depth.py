@@ -3,23 +3,22 @@
 import json
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 
 import cv2
 import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.arrays import transformed
+from ec3r_jax.export.maps import landing, resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.map_file import as_jpeg
-from ec3r_jax.slam.dense.fusion import lift, reciprocal, resample
-from ec3r_jax.slam.dense.grid import Lens, grid_shape, make_lenses
+from ec3r_jax.slam.dense.fusion import lift, resample
+from ec3r_jax.slam.dense.grid import Lens
 from ec3r_jax.slam.dense.neighbours import choose, find_overlaps
 from ec3r_jax.slam.records import View
 
 LENDERS = 4
-_SURVEYED = 50
 
 
 def depth_files(segment: Segment) -> Files:
@@ -40,24 +39,6 @@ def depth_files(segment: Segment) -> Files:
     yield "views.json", json.dumps({"format_version": 1, "views": records}, indent=1).encode()
 
 
-def resampled(view: View, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Depth and confidence, both 0 where unknown or masked, never blended across an edge."""
-    inverse, confidence = resample(view, (shape[0], shape[1]))
-    return reciprocal(inverse), confidence
-
-
-def nearest_around(depth: Float[np.ndarray, "h w"]) -> Float[np.ndarray, "h w"]:
-    """The least known depth in each 3x3 pixels, or 0."""
-    return reciprocal(cv2.dilate(reciprocal(depth), np.ones((3, 3), np.uint8)))
-
-
-def usual_depth(views: list[View]) -> float:
-    """The median over views that have a map; 1 if all of those are empty."""
-    maps = (np.asarray(view.depth)[::4, ::4] for view in views[:: len(views) // _SURVEYED + 1])
-    known = np.concatenate([depth[(depth > 0) & np.isfinite(depth)] for depth in maps])
-    return float(np.median(known)) if len(known) else 1.0
-
-
 def _about(view: View) -> dict[str, object]:
     focal, cx, cy, k1, k2 = np.hstack(view.camera).tolist()
     return {
@@ -66,12 +47,6 @@ def _about(view: View) -> dict[str, object]:
         "camera": {"fx": focal, "fy": focal, "cx": cx, "cy": cy, "k1": k1, "k2": k2},
         "world_from_camera": view.world_from_camera.tolist(),
     }
-
-
-def view_lenses(views: list[View]) -> list[Lens]:
-    """Each on a grid of its own image's proportions."""
-    runs = groupby(views, grid_shape)
-    return [lens for shape, alike in runs for lens in make_lenses(list(alike), shape)]
 
 
 def _lenders(views: list[View], lenses: list[Lens], reach: float) -> dict[int, list[int]]:
@@ -100,11 +75,8 @@ def _points(lender: View, lens: Lens, borrower: View) -> Float[np.ndarray, "n 4"
 def _splat(points: Float[np.ndarray, "n 4"], lens: Lens) -> Float[np.ndarray, "2 h w"]:
     """The nearest point in each pixel. A crack between points takes its neighbours' median."""
     height, width = lens.rays.shape[1:]
-    x, y, z, _ = points.T
-    points = points[(z > 0) & (x * x + y * y <= 1.1 * lens.limit * z * z)]
-    pixels = np.rint(lens.camera.project(points[:, :3])).astype(int)
-    inside = ((pixels >= 0) & (pixels < (width, height))).all(1)
-    cells, points = pixels[inside] @ (1, width), points[inside]
+    rows, cells = landing(lens.camera, points[:, :3], (height, width), 1.1 * lens.limit)
+    points = points[rows]
     nearest, maps = np.full(height * width, np.inf), np.zeros((2, height * width), np.float32)
     np.minimum.at(nearest, cells, points[:, 2])
     front = points[:, 2] == nearest[cells]

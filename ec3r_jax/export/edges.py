@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ec3r_jax.arrays import transformed
-from ec3r_jax.export.depth import nearest_around, resampled, usual_depth, view_lenses
+from ec3r_jax.export.maps import landing, nearest_around, resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.features.edges import edge_mask, edge_pixels
 from ec3r_jax.io.files import Files
@@ -47,7 +47,7 @@ def edge_map(views: list[View]) -> Cloud:
         rows[:, :3] = transformed(pose, rows[:, :3])
         tally = np.zeros((2, len(rows)))
         for j in witnesses(overlap):
-            tally += _landing(rows[:, :3], views[j], near_edge(j))
+            tally += _at_edges(rows[:, :3], views[j], near_edge(j))
         kept.append(rows[tally[1] >= AGREEMENT * tally[0]])
     rows = np.concatenate(kept)
     rows = rows[np.argsort(-rows[:, 3], kind="stable")]
@@ -73,12 +73,12 @@ def _lifted(view: View, edges: Bool[np.ndarray, "h w"]) -> Float[np.ndarray, "n 
     return np.column_stack([points, confidence[known], np.asarray(view.image)[known]])
 
 
-def _landing(
+def _at_edges(
     points: Float[np.ndarray, "n 3"], view: View, near_edge: Bool[np.ndarray, "h w"]
 ) -> Bool[np.ndarray, "2 n"]:
     """Which points are in the view's image, and which of those at one of its edges."""
     local = (points - view.world_from_camera[:3, 3]) @ view.world_from_camera[:3, :3]
-    pixels = np.rint(view.camera.project(local))
-    inside = (local[:, 2] > 0) & ((pixels >= 0) & (pixels < near_edge.shape[::-1])).all(1)
-    x, y = (pixels * inside[:, None]).astype(int).T
-    return np.stack([inside, inside & near_edge[y, x]])
+    rows, pixel = landing(view.camera, local, near_edge.shape)
+    found = np.zeros((2, len(points)), bool)
+    found[0, rows], found[1, rows] = True, near_edge.flat[pixel]
+    return found

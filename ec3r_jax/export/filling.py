@@ -6,9 +6,11 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.export.maps import landing
 from ec3r_jax.export.pinhole import PinholeFrame
 from ec3r_jax.export.planes import Tiles
 from ec3r_jax.export.triangles import ray_caster
+from ec3r_jax.geometry.camera import Camera
 
 MIN_VIEWS = 2
 MIN_SHARE = 0.15
@@ -58,11 +60,10 @@ def _votes(
     frame: PinholeFrame, tiles: Tiles, centres: Float[np.ndarray, "t 3"]
 ) -> tuple[np.ndarray, Float[np.ndarray, "4 s"]]:
     """The tiles that nothing hides. For each: 1, its share, the best share, 1 if seen through."""
-    local = (centres - frame.centre) @ frame.world_from_camera[:3, :3] @ frame.matrix.T
-    seen = np.flatnonzero(local[:, 2] > 0)
-    pixels = np.rint(local[seen, :2] / local[seen, 2:])
-    inside = ((pixels >= 0) & (pixels < frame.depth.shape[::-1])).all(1)
-    seen, (x, y) = seen[inside], pixels[inside].astype(int).T
+    local = (centres - frame.centre) @ frame.world_from_camera[:3, :3]
+    camera = Camera.on_host(frame.matrix[0, 0], frame.matrix[:2, 2], [0, 0])
+    seen, pixel = landing(camera, local, frame.depth.shape)
+    y, x = np.divmod(pixel, frame.depth.shape[1])
     ratio = frame.depth[y, x] / local[seen, 2]
     clear = frame.mask[y, x] & ((ratio == 0) | (ratio > 1 - BEHIND))
     seen, x, y, ratio = seen[clear], x[clear], y[clear], ratio[clear]

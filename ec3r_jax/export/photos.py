@@ -11,7 +11,7 @@ from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.map_file import as_jpeg
 from ec3r_jax.slam.records import Calibration, Capture, View
-from ec3r_jax.slam.rectification import resized
+from ec3r_jax.slam.rectification import camera_matrix, resized
 
 _SAME_TIME = 1e-5
 
@@ -94,8 +94,8 @@ def _at_times(
 
 def _undistorted(image: np.ndarray, known: Calibration, camera: PhotoCamera) -> np.ndarray:
     """The views of a known camera are undistorted, so their originals must be too."""
-    old = np.array([[known.fx, 0, known.cx], [0, known.fy, known.cy], [0, 0, 1]])
-    new = np.array([[camera.fx, 0, camera.cx - 0.5], [0, camera.fy, camera.cy - 0.5], [0, 0, 1]])
+    pinhole = Calibration(*camera[:4], camera.cx - 0.5, camera.cy - 0.5)
+    old, new = camera_matrix(known), camera_matrix(pinhole)
     mapper = (cv2.fisheye if known.model == "fisheye" else cv2).initUndistortRectifyMap
     distortion = np.array(known.distortion or (0.0,) * 4)
     x, y = mapper(old, distortion, np.eye(3), new, camera[:2], cv2.CV_32FC1)

@@ -6,9 +6,10 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from ec3r_jax.export.depth import resampled
+from ec3r_jax.export.maps import resampled
 from ec3r_jax.slam.dense.grid import grid_image, grid_shape
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.records import Calibration, View
+from ec3r_jax.slam.rectification import camera_matrix
 
 
 class PinholeFrame(NamedTuple):
@@ -42,9 +43,9 @@ def pinhole_frame(view: View) -> PinholeFrame:
     factor: Any = np.divide(shape, view.image.shape[:2])[::-1]
     camera = view.camera.resized(factor)
     focal, cx, cy, k1, k2 = np.hstack(camera).tolist()
-    matrix = np.array([[focal, 0, cx], [0, focal, cy], [0, 0, 1]])
-    # A barrel lens sees more than a pinhole of its focal length, so the frame grows to hold it.
     height, width = shape
+    matrix = camera_matrix(Calibration(width, height, focal, focal, cx, cy))
+    # A barrel lens sees more than a pinhole of its focal length, so the frame grows to hold it.
     corners = np.array([[0, 0], [width - 1, 0], [0, height - 1], [width - 1, height - 1]], float)
     moved = focal * camera.rays(corners)[:, :2] + (cx, cy) - corners
     margin = int(np.clip(np.abs(moved).max(), 0, max(shape) / 4))

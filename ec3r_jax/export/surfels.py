@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float, Int
 
-from ec3r_jax.export.depth import resampled
+from ec3r_jax.export.maps import landing, resampled
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_surfels
@@ -100,11 +100,8 @@ def _associate(
     """Surfels, and the pixel onto which each projects, where the two are the same surface."""
     pose = view.world_from_camera.astype(np.float32)
     local = (surfels[:, _POINT] - pose[:3, 3]) @ pose[:3, :3]
-    x, y, z = local.T
-    index = np.flatnonzero((z > 0) & (x * x + y * y <= lens.limit * z * z))
-    pixels = np.rint(lens.camera.project(local[index])).astype(int)
-    inside = ((pixels >= 0) & (pixels < depth.shape[::-1])).all(1)
-    index, pixel = index[inside], pixels[inside] @ (1, depth.shape[1])
+    index, pixel = landing(lens.camera, local, depth.shape, lens.limit)
+    z = local[:, 2]
     near = np.abs(depth.flat[pixel] - z[index]) < SAME_SURFACE * z[index]
     index, pixel = index[near], pixel[near]
     alike = np.sum(surfels[index, _NORMAL] * seen[pixel, _NORMAL], 1) > MIN_COSINE

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ec3r_jax.export.depth import nearest_around, usual_depth
 from ec3r_jax.export.filling import hole_filler
+from ec3r_jax.export.maps import nearest_around, usual_depth
 from ec3r_jax.export.pinhole import PinholeFrame, pinhole_frame
 from ec3r_jax.export.planes import cube_keys, find_tiles
 from ec3r_jax.export.support import supported

@@ -65,6 +65,10 @@ def resized(calibration: Calibration, width: int, height: int) -> Calibration:
     return replace(c, width=width, height=height, fx=c.fx * x, fy=c.fy * y, cx=cx, cy=cy)
 
 
+def camera_matrix(c: Calibration) -> Float[np.ndarray, "3 3"]:
+    return np.array([[c.fx, 0, c.cx], [0, c.fy, c.cy], [0, 0, 1]])
+
+
 def working_pinhole(calibration: Calibration) -> Calibration:
     """The camera of the working images: the widest with square pixels that sees no border.
 

@@ -12,7 +12,7 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Image
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.records import Calibration, Sensors
-from ec3r_jax.slam.rectification import checked, working_image, working_pinhole
+from ec3r_jax.slam.rectification import camera_matrix, checked, working_image, working_pinhole
 
 MIN_OVERLAP = 0.4
 PLANE = 20.0
@@ -51,7 +51,11 @@ class Rig(NamedTuple):
 
     def _warped(self, image: np.ndarray, index: int, like: int, border: int) -> np.ndarray:
         own, common = (working_pinhole(self.calibrations[i]) for i in (index, 0))
-        turn = _matrix(common) @ self.between(like, index)[:3, :3] @ np.linalg.inv(_matrix(own))
+        turn = (
+            camera_matrix(common)
+            @ self.between(like, index)[:3, :3]
+            @ np.linalg.inv(camera_matrix(own))
+        )
         return cv2.warpPerspective(image, turn, (common.width, common.height), borderMode=border)
 
 
@@ -85,11 +89,7 @@ def overlap(rig: Rig, source: int, target: int) -> float:
     """The share of the source's pixels that the target sees on a plane in front of the source."""
     a, b = (working_pinhole(rig.calibrations[i]) for i in (source, target))
     pose, grid = rig.between(target, source), np.mgrid[0:1:16j, 0:1:16j].reshape(2, -1).T
-    rays = np.c_[grid * (a.width, a.height), np.ones(len(grid))] @ np.linalg.inv(_matrix(a)).T
+    rays = np.c_[grid * (a.width, a.height), np.ones(len(grid))] @ np.linalg.inv(camera_matrix(a)).T
     distance = PLANE * max(float(np.linalg.norm(pose[:3, 3])), BASELINES[0])
-    x, y, z = _matrix(b) @ transformed(pose, distance * rays).T
+    x, y, z = camera_matrix(b) @ transformed(pose, distance * rays).T
     return float(np.mean((x >= 0) & (x <= b.width * z) & (y >= 0) & (y <= b.height * z)))
-
-
-def _matrix(c: Calibration) -> Float[np.ndarray, "3 3"]:
-    return np.array([[c.fx, 0, c.cx], [0, c.fy, c.cy], [0, 0, 1]])
