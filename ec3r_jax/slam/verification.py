@@ -17,6 +17,8 @@ from ec3r_jax.slam.landmarks import usual_depths
 from ec3r_jax.slam.tracking import KNOWN, SparseMap, locate
 
 MAX_SOUGHT = 1024
+MIN_BREADTH = 0.17
+"""Matches in a narrower strip of the image fit poses that are tens of degrees apart."""
 
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
@@ -49,6 +51,8 @@ def verify(
     ratio = supporters.sum() / matched.sum()
     if inliers.sum() < params.loop_inliers or ratio <= params.loop_ratio:
         return None
+    if breadth(pixels[inliers], new.image.shape) < MIN_BREADTH:
+        return None
     pose = np.asarray(found.camera_from_reference, np.float64)
     slots, earlier_slots = nearest[inliers], np.flatnonzero(inliers)
     scale = relative_scale(new.points, old.points, slots, earlier_slots, pose)
@@ -70,6 +74,11 @@ def match(
     nearest[sought], _, matched[sought] = jax.device_get(found)
     matched[matched] = coherent(points.pixels[matched], other_points.pixels[nearest[matched]])
     return nearest, matched
+
+
+def breadth(pixels: np.ndarray, shape: tuple[int, ...]) -> float:
+    """The share of the image that an evenly filled strip spans, if it is as narrow as `pixels`."""
+    return float(12 * np.linalg.eigvalsh(np.cov((pixels / shape[1::-1]).T))[0].clip(0)) ** 0.5
 
 
 def relative_scale(

@@ -24,8 +24,8 @@ from ec3r_jax.slam.verification import verify
 from ec3r_jax.solvers.factors import Factor, restricted
 from ec3r_jax.solvers.tiling import Lens, Solver
 
-WINDOW = 512
-OVERLAP = 32
+SHORT, LONG = (64, 16), (512, 32)
+"""The keyframes in a window, and those that it shares with the next."""
 LINKS_PER_PAIR = 4
 """This many loops between two windows are measured again."""
 
@@ -46,14 +46,12 @@ def refine_in_windows(
 
     A factor's row counts only in the windows that hold all its keyframes.
     """
-    if len(keyframes) <= WINDOW:
+    spans = window_spans(len(keyframes), links, bool(factors))
+    if (count := len(spans)) == 1:
         return refine(params, keyframes, links, velocity, start, prior, factors, solver)
-    count = -(-(len(keyframes) - OVERLAP) // (WINDOW - OVERLAP))
-    starts = np.linspace(0, len(keyframes) - OVERLAP, count + 1).astype(int).tolist()
     windows: list[dict[int, Keyframe]] = []
     last, names = None, 0
-    for first, following in pairwise(starts):
-        span = range(first, following + OVERLAP)
+    for span in spans:
         own = [keyframes[i] for i in span]
         ties, terms = links_among(links, span), restricted(factors, span)
         found = refine(params, own, ties, velocity[span], start, prior, terms, solver)
@@ -75,6 +73,21 @@ def refine_in_windows(
     return last._replace(keyframes=blended) if last else None
 
 
+def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[range]:
+    """Short windows for a camera that moves on, and long ones to hold revisits and factors.
+
+    A long chain of keyframes bends at almost no cost, and in float32 an adjustment leaves it bent.
+    """
+    revisits = sum(SHORT[0] < link.keyframe - link.earlier < LONG[0] for link in links)
+    is_chain = keyframes > 2 * SHORT[0] and revisits < keyframes / LONG[0]
+    size, overlap = SHORT if is_chain and not has_factors else LONG
+    if keyframes <= size:
+        return [range(keyframes)]
+    count = -(-(keyframes - overlap) // (size - overlap))
+    starts = np.linspace(0, keyframes - overlap, count + 1).astype(int).tolist()
+    return [range(first, following + overlap) for first, following in pairwise(starts)]
+
+
 def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link]) -> np.ndarray:
     def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
         a, b = (Frames(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
@@ -82,7 +95,7 @@ def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link
 
     graph = graphs.open_segment(graphs.empty_graph())
     for number, window in list(enumerate(windows))[1:]:
-        shared = min(window) + OVERLAP // 2
+        shared = min(window) + _overlap(windows) // 2
         constraint = tie((number - 1, number), windows[number - 1][shared], window[shared])
         graph = graphs.add_node(graphs.with_room(graph), constraint, jax.numpy.bool_(True))
 
@@ -104,8 +117,12 @@ def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link
 
 def _home(index: int, windows: list[dict[int, Keyframe]]) -> int:
     """The window in which a keyframe lies furthest from an end."""
-    later = (n for n, window in enumerate(windows) if index >= next(iter(window)) + OVERLAP // 2)
-    return max(later, default=0)
+    first = index - _overlap(windows) // 2
+    return max((n for n, window in enumerate(windows) if first >= next(iter(window))), default=0)
+
+
+def _overlap(windows: list[dict[int, Keyframe]]) -> int:
+    return next(reversed(windows[0])) + 1 - next(iter(windows[1]))
 
 
 def _blended(
@@ -120,7 +137,7 @@ def _blended(
     keyframe = placed[_home(index, windows)]
     if len(placed) == 1:
         return keyframe
-    share = (index - next(iter(windows[max(placed)])) + 0.5) / OVERLAP
+    share = (index - next(iter(windows[max(placed)])) + 0.5) / _overlap(windows)
     earlier, later = (k.node_from_camera for k in placed.values())
     pose = (1 - share) * earlier + share * later
     pose[:3, :3] = Rotation.from_matrix(pose[:3, :3]).as_matrix()

@@ -55,8 +55,7 @@ def test_a_camera_that_paces_stops_adding_keyframes(captures, verification):
 
 @pytest.mark.parametrize("solver", ["schur", "subspace"])
 def test_a_long_segment_is_refined_in_windows_and_keeps_its_loop(captures, monkeypatch, solver):
-    monkeypatch.setattr("ec3r_jax.slam.windows.WINDOW", 16)
-    monkeypatch.setattr("ec3r_jax.slam.windows.OVERLAP", 6)
+    monkeypatch.setattr("ec3r_jax.slam.windows.LONG", (16, 6))
     order = [*range(0, 120, 2), *range(0, 16, 2)]
     result = run(retimed([captures[i] for i in order]), Settings(dense=False, solver=solver))
     assert len({float(view.camera.focal) for view in result.views}) > 2
