@@ -77,8 +77,7 @@ def _at_edges(
     points: Float[np.ndarray, "n 3"], view: View, near_edge: Bool[np.ndarray, "h w"]
 ) -> Bool[np.ndarray, "2 n"]:
     """Which points are in the view's image, and which of those at one of its edges."""
-    local = (points - view.world_from_camera[:3, 3]) @ view.world_from_camera[:3, :3]
-    rows, pixel = landing(view.camera, local, near_edge.shape)
+    rows, pixel, _ = landing(points, view.world_from_camera, view.camera, near_edge.shape)
     found = np.zeros((2, len(points)), bool)
     found[0, rows], found[1, rows] = True, near_edge.flat[pixel]
     return found

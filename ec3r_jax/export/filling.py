@@ -1,27 +1,35 @@
 """Depth for plain and glossy surfaces, from the planes that the views' colours bear out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import cv2
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ec3r_jax.export.maps import landing
+from ec3r_jax.export.maps import Landed
 from ec3r_jax.export.pinhole import PinholeFrame
 from ec3r_jax.export.planes import Tiles
 from ec3r_jax.export.triangles import ray_caster
-from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.io.overview import level_axes
+from ec3r_jax.slam.shelf import fetched
 
-MIN_VIEWS = 2
+MIN_VIEWS = 3
 MIN_SHARE = 0.15
 """Of the measured pixels that are near a tile and of its colour, this share lies on its plane,"""
 MIN_OF_BEST = 0.7
 """and this much of the share of whichever plane holds the most."""
 MAX_SEEN_THROUGH = 0.4
 """The share of a tile's views that may measure a surface behind it."""
+MAX_COVERED = 0.5
+"""The share of its views in which other tiles hide it, as they do where it runs past a corner."""
+LEVEL, MAX_BEYOND = np.cos(np.radians(15)), 0.02
+"""A floor is this level, and has less of the cloud than this beyond it."""
+FLOOR_SHARE, FLOOR_VIEWS = 0.15, 2
+"""Things with no depth block most views of a floor, so a few with this share are enough."""
 ON_PLANE, BEHIND, REFLECTED = 0.03, 0.04, 0.08
 """Relative differences in depth."""
-NEAR = 0.2
+NEAR = 0.3
 """The standard deviation of nearness, in radians,"""
 ALIKE = np.array([20, 7, 7])
 """and that of colour, in OpenCV's 8-bit Lab. Shading changes lightness more than hue."""
@@ -31,54 +39,81 @@ _DOUBT = 0.3
 
 
 def hole_filler(
-    tiles: Tiles, frames: Iterable[PinholeFrame]
+    tiles: Tiles, frames: Sequence[PinholeFrame]
 ) -> Callable[[PinholeFrame], tuple[np.ndarray, np.ndarray]]:
-    """Gives a frame's own depth, less reflections, and the accepted tiles' in its holes."""
-    centres = tiles.corners.mean(1)
-    tally = np.zeros((4, len(centres)))
-    for frame in frames:
-        seen, votes = _votes(frame, tiles, centres)
-        tally[:, seen] += votes
-    views, share, best, through = tally
-    accepted = share > np.maximum(MIN_SHARE * views, MIN_OF_BEST * best)
-    corners = tiles.corners[accepted & (views >= MIN_VIEWS) & (through < MAX_SEEN_THROUGH * views)]
-    if not len(corners):
-        return lambda frame: (frame.depth, np.zeros_like(frame.depth))
-    faces = 4 * np.arange(len(corners))[:, None, None] + np.array([[0, 1, 2], [0, 2, 3]])
-    scene = ray_caster(corners.reshape(-1, 3), faces.reshape(-1, 3))
+    """Gives a frame's own depth, less reflections, and the accepted tiles' in its holes.
+
+    The frames' maps may be shelved.
+    """
+    scene = _ray_caster(tiles.corners[_accepted(tiles, frames)])
 
     def split(frame: PinholeFrame) -> tuple[np.ndarray, np.ndarray]:
-        rays = scene.create_rays_pinhole(*frame.open3d_camera(), *frame.depth.shape[::-1])
-        depth = scene.cast_rays(rays)["t_hit"].numpy()
+        depth = frame.cast(scene)
         own = np.where(frame.depth > (1 + REFLECTED) * depth, 0, frame.depth)
         return own, np.where((own == 0) & frame.mask & np.isfinite(depth), depth, 0)
 
     return split
 
 
+def _accepted(tiles: Tiles, frames: Sequence[PinholeFrame]) -> Bool[np.ndarray, " t"]:
+    centres = tiles.corners.mean(1)
+    tally = np.zeros((5, len(centres)))
+    for frame in map(fetched, frames):
+        seen, votes = _votes(frame, tiles, centres)
+        tally[:, seen] += votes
+    views, share, best, through, favouring = tally
+    solid = through < MAX_SEEN_THROUGH * views
+    alike = (
+        solid & (views >= MIN_VIEWS) & (share > np.maximum(MIN_SHARE * views, MIN_OF_BEST * best))
+    )
+    alike[alike] = _covered(tiles.corners[alike], frames) <= MAX_COVERED * views[alike]
+    down = level_axes(np.array([frame.world_from_camera for frame in frames]))[1]
+    is_floor = (np.abs(tiles.equations[:, :3] @ down) > LEVEL) & (tiles.beyond < MAX_BEYOND)
+    return alike | (solid & is_floor[tiles.plane] & (favouring >= FLOOR_VIEWS))
+
+
+def _ray_caster(corners: Float[np.ndarray, "t 4 3"]) -> Any:
+    faces = 4 * np.arange(len(corners))[:, None, None] + np.array([[0, 1, 2], [0, 2, 3]])
+    return ray_caster(corners.reshape(-1, 3), faces.reshape(-1, 3))
+
+
+def _covered(corners: Float[np.ndarray, "t 4 3"], frames: Sequence[PinholeFrame]) -> np.ndarray:
+    """For each tile, the number of its views in which another is in front."""
+    scene, centres, count = _ray_caster(corners), corners.mean(1), np.zeros(len(corners))
+    for frame in map(fetched, frames):
+        seen, pixel, z = _in_sight(frame, centres)
+        count[seen] += (1 + REFLECTED) * frame.cast(scene).flat[pixel] < z
+    return count
+
+
+def _in_sight(frame: PinholeFrame, points: Float[np.ndarray, "n 3"]) -> Landed:
+    """Those that are not masked, nor behind a measured depth."""
+    landed = frame.landing(points)
+    ratio = frame.depth.flat[landed.pixel] / landed.depth
+    clear = frame.mask.flat[landed.pixel] & ((ratio == 0) | (ratio > 1 - BEHIND))
+    return Landed(*(field[clear] for field in landed))
+
+
 def _votes(
     frame: PinholeFrame, tiles: Tiles, centres: Float[np.ndarray, "t 3"]
-) -> tuple[np.ndarray, Float[np.ndarray, "4 s"]]:
-    """The tiles that nothing hides. For each: 1, its share, the best share, 1 if seen through."""
-    local = (centres - frame.centre) @ frame.world_from_camera[:3, :3]
-    camera = Camera.on_host(frame.matrix[0, 0], frame.matrix[:2, 2], [0, 0])
-    seen, pixel = landing(camera, local, frame.depth.shape)
+) -> tuple[np.ndarray, Float[np.ndarray, "5 s"]]:
+    """The tiles in sight, and for each what `_accepted` tallies."""
+    seen, pixel, z = _in_sight(frame, centres)
     y, x = np.divmod(pixel, frame.depth.shape[1])
-    ratio = frame.depth[y, x] / local[seen, 2]
-    clear = frame.mask[y, x] & ((ratio == 0) | (ratio > 1 - BEHIND))
-    seen, x, y, ratio = seen[clear], x[clear], y[clear], ratio[clear]
     planes, plane = np.unique(tiles.plane[seen], return_inverse=True)
     shares = _shares(frame, tiles.equations[planes])
     nearest = (np.stack([y, x], 1) + _STEP // 2) // _STEP
     row, column = np.minimum(nearest, np.subtract(shares.shape[:2], 1)).T
     own, best = shares[row, column, plane], shares.max(-1, initial=0)[row, column]
-    return seen, np.stack([np.ones(len(seen)), own, best, ratio > 1 + BEHIND])
+    through = frame.depth[y, x] > (1 + BEHIND) * z
+    favours = (own > np.maximum(FLOOR_SHARE, MIN_OF_BEST * best)) & ~through
+    return seen, np.stack([np.ones(len(seen)), own, best, through, favours])
 
 
 def _shares(frame: PinholeFrame, equations: Float[np.ndarray, "p 4"]) -> Float[np.ndarray, "h w p"]:
     """For every `_STEP`-th pixel, the share of the near and alike measurements on each plane."""
     colour = cv2.cvtColor(cv2.blur(frame.image, (5, 5)), cv2.COLOR_RGB2Lab)[::_STEP, ::_STEP]
-    place = _STEP * np.indices(colour.shape[:2]) / frame.matrix[0, 0]
+    place = _STEP * np.indices(colour.shape[:2]) / frame.camera.focal
     features = np.dstack([colour / ALIKE, *place / NEAR]).reshape(-1, 5).astype(np.float32)
     known, half = frame.depth[::_STEP, ::_STEP].ravel() > 0, (features**2).sum(1) / 2
     # The floor keeps out subnormal numbers, which are slow.

@@ -1,6 +1,7 @@
 """What the exports that use the views' depth maps share."""
 
 from itertools import groupby
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -13,6 +14,13 @@ from ec3r_jax.slam.dense.grid import Lens, grid_shape, make_lenses
 from ec3r_jax.slam.records import View
 
 _SURVEYED = 50
+
+
+class Landed(NamedTuple):
+    rows: Int[np.ndarray, " m"]
+    pixel: Int[np.ndarray, " m"]
+    """An index into the flattened image."""
+    depth: Float[np.ndarray, " m"]
 
 
 def resampled(view: View, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -40,15 +48,18 @@ def view_lenses(views: list[View]) -> list[Lens]:
 
 
 def landing(
+    points: Float[np.ndarray, "n 3"],
+    world_from_camera: Float[np.ndarray, "4 4"],
     camera: Camera,
-    local: Float[np.ndarray, "n 3"],
     shape: tuple[int, ...],
     limit: AnyArray = np.inf,
-) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " m"]]:
-    """The rows that fall on an image, and their pixels' flat indices. `limit` is a `Lens`'s."""
-    x, y, z = local.T
+) -> Landed:
+    """Those of these points of the world that fall on an image. `limit` is a `Lens`'s."""
+    pose = world_from_camera.astype(points.dtype)
+    x, y, z = pose[:3, :3].T @ (points.T - pose[:3, 3:])
     rows = np.flatnonzero(z > 0)
-    rows = rows[(x * x + y * y)[rows] / z[rows] ** 2 <= limit]
-    pixels = np.rint(camera.project(local[rows]))
-    inside = ((pixels >= 0) & (pixels < shape[::-1])).all(1)
-    return rows[inside], pixels[inside].astype(int) @ (1, shape[1])
+    x, y, z = x[rows] / z[rows], y[rows] / z[rows], z[rows]
+    scale = camera.focal * camera.distortion(radius_squared := x * x + y * y)
+    x, y = np.rint(scale * x + camera.centre[0]), np.rint(scale * y + camera.centre[1])
+    inside = (radius_squared <= limit) & (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
+    return Landed(rows[inside], y[inside].astype(int) * shape[1] + x[inside].astype(int), z[inside])

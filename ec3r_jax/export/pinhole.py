@@ -6,7 +6,9 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from ec3r_jax.export.maps import resampled
+from ec3r_jax.arrays import transformed
+from ec3r_jax.export.maps import Landed, landing, resampled
+from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.dense.grid import grid_image, grid_shape
 from ec3r_jax.slam.records import Calibration, View
 from ec3r_jax.slam.rectification import camera_matrix
@@ -17,7 +19,7 @@ class PinholeFrame(NamedTuple):
     image: UInt8[np.ndarray, "h w 3"]
     mask: Bool[np.ndarray, "h w"]
     """False where the view is masked, and beyond its image."""
-    matrix: Float[np.ndarray, "3 3"]
+    camera: Camera
     world_from_camera: Float[np.ndarray, "4 4"]
 
     @property
@@ -27,14 +29,22 @@ class PinholeFrame(NamedTuple):
     def points(self, step: int) -> Float[np.ndarray, "n 3"]:
         """In the world, of every `step`-th row and column that have a depth."""
         y, x = step * np.argwhere(self.depth[::step, ::step]).T
-        local = np.stack([x, y, np.ones_like(x)], 1) * self.depth[y, x, None]
-        turn = self.world_from_camera[:3, :3] @ np.linalg.inv(self.matrix)
-        return (local @ turn.T + self.centre).astype(np.float32)
+        local = self.camera.rays(np.stack([x, y], 1, dtype=np.float32)) * self.depth[y, x, None]
+        return transformed(self.world_from_camera.astype(np.float32), local)
+
+    def landing(self, points: Float[np.ndarray, "n 3"]) -> Landed:
+        return landing(points, self.world_from_camera, self.camera, self.depth.shape)
+
+    def cast(self, scene: Any) -> Float[np.ndarray, "h w"]:
+        """The depth of a `ray_caster`'s triangles, which is infinite where there is none."""
+        rays = scene.create_rays_pinhole(*self.open3d_camera(), *self.depth.shape[::-1])
+        return scene.cast_rays(rays)["t_hit"].numpy()
 
     def open3d_camera(self) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "4 4"]]:
         """Its matrix, in which pixel centres are at halves, and camera_from_world."""
-        halves = np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])
-        return self.matrix + halves, np.linalg.inv(self.world_from_camera)
+        focal, cx, cy = np.hstack(self.camera[:2]).tolist()
+        calibration = Calibration(*self.depth.shape[::-1], focal, focal, cx + 0.5, cy + 0.5)
+        return camera_matrix(calibration), np.linalg.inv(self.world_from_camera)
 
 
 def pinhole_frame(view: View) -> PinholeFrame:
@@ -58,4 +68,5 @@ def pinhole_frame(view: View) -> PinholeFrame:
     mask = np.asarray(np.ones(shape) if view.mask is None else view.mask, np.float32)
     open_share = cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_AREA)
     inside = cv2.remap(open_share, x, y, cv2.INTER_NEAREST) > 0.99
-    return PinholeFrame(depth, image, inside, wider, view.world_from_camera.astype(float))
+    pinhole = Camera.on_host(focal, wider[:2, 2], [0, 0])
+    return PinholeFrame(depth, image, inside, pinhole, view.world_from_camera.astype(float))

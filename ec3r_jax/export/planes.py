@@ -18,10 +18,12 @@ PARALLEL = np.cos(np.radians(18))
 """A plane this like a larger one takes its normal: seams and handles alone fit a door badly."""
 THICKNESS = 2.5
 """A plane takes the points this near, so that their noise makes no second one."""
+CLEARANCE = 3
 GAP_RADIUS = 9
 MARGIN = 5
 """Tiles span the gaps that a disc of that radius cannot enter, and this much more."""
 _NEIGHBOURS = 30
+_SAMPLE = 50_000
 _POINTS_PER_SEED = 30
 _FITS = 5
 _SHIFTS = np.linspace(-3, 3, 25)
@@ -36,6 +38,8 @@ class Tiles(NamedTuple):
     plane: Int[np.ndarray, " t"]
     equations: Float[np.ndarray, "p 4"]
     """Of the planes: a unit normal and an offset."""
+    beyond: Float[np.ndarray, " p"]
+    """The share of the cloud that lies clearly to the emptier side of each."""
 
 
 class _Plane(NamedTuple):
@@ -47,16 +51,18 @@ class _Plane(NamedTuple):
 
 def find_tiles(points: Points, side: float) -> Tiles:
     """Candidates only: a plane may also cut through unrelated things that happen to line up."""
+    sample = points[:: len(points) // _SAMPLE + 1] / side
     points = _thinned(points.astype(float) / side)
-    corners, equations = [], []
+    corners, equations, beyond = [], [], []
     for centre, axes, members in _planes(points) if len(points) >= MIN_POINTS else ():
         places = _spanned((points[members] - centre) @ axes[:, 1:])
         corners.append(side * (centre + (places[:, None] + _CORNERS) @ axes[:, 1:].T))
         equations.append([*axes[:, 0], -side * centre @ axes[:, 0]])
+        height = (sample - centre) @ axes[:, 0]
+        beyond.append(min(np.mean(height > CLEARANCE), np.mean(height < -CLEARANCE)))
     plane = np.repeat(np.arange(len(corners)), [len(tiles) for tiles in corners])
-    return Tiles(
-        np.concatenate([np.empty((0, 4, 3)), *corners]), plane, np.reshape(equations, (-1, 4))
-    )
+    every = np.concatenate([np.empty((0, 4, 3)), *corners])
+    return Tiles(every, plane, np.reshape(equations, (-1, 4)), np.array(beyond))
 
 
 def cube_keys(points: Points) -> Int[np.ndarray, " n"]:

@@ -98,11 +98,9 @@ def _associate(
     surfels: Rows, seen: Rows, depth: np.ndarray, view: View, lens: Lens
 ) -> tuple[Int[np.ndarray, " m"], Int[np.ndarray, " m"]]:
     """Surfels, and the pixel onto which each projects, where the two are the same surface."""
-    pose = view.world_from_camera.astype(np.float32)
-    local = (surfels[:, _POINT] - pose[:3, 3]) @ pose[:3, :3]
-    index, pixel = landing(lens.camera, local, depth.shape, lens.limit)
-    z = local[:, 2]
-    near = np.abs(depth.flat[pixel] - z[index]) < SAME_SURFACE * z[index]
+    points, pose = surfels[:, _POINT], view.world_from_camera
+    index, pixel, z = landing(points, pose, lens.camera, depth.shape, lens.limit)
+    near = np.abs(depth.flat[pixel] - z) < SAME_SURFACE * z
     index, pixel = index[near], pixel[near]
     alike = np.sum(surfels[index, _NORMAL] * seen[pixel, _NORMAL], 1) > MIN_COSINE
     return index[alike], pixel[alike]

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.records import Cloud
 
-MIN_PIECE = 16
+MIN_PIECE = 8
 """Vertices."""
 SMOOTHING_STEPS = 4
 
@@ -66,6 +66,15 @@ def smoothed(mesh: Mesh) -> Mesh:
     for _ in range(SMOOTHING_STEPS):
         points = points + 0.7 * (adjacency @ points / degree.clip(min=1) - points) * inner
     return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
+
+
+def blurred(mesh: Mesh, values: Float[np.ndarray, "n c"], rings: int) -> Float[np.ndarray, "n c"]:
+    """Each vertex's values, averaged along the surface."""
+    adjacency = _adjacency(mesh)
+    degree = adjacency.sum(1)[:, None].clip(min=1)
+    for _ in range(rings):
+        values = adjacency @ values / degree
+    return values
 
 
 def part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
