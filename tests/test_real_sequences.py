@@ -13,6 +13,7 @@ from ec3r_jax import Settings, open_sequence, run
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io import write_run
+from ec3r_jax.slam.records import Cloud
 
 XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
 TSUKUBA, KITTI, EUROC = "tsukuba/images", "kitti/sequences/06", "euroc_v1_01_part"
@@ -55,9 +56,13 @@ def test_kitchen_cloud_and_mesh(shared, scored, need, tmp_path):
     check_colmap_export(need("pycolmap"), tmp_path)
     need("open3d")
     mesh = fuse_mesh(Segment(result).dense_views(), result.clouds[0])
-    surface = scored(KITCHEN, replace(result, clouds=(mesh.vertices,), views=()))
-    # One sheet is less complete than a noisy cloud; see docs/export.md.
-    assert surface["accuracy"] <= 0.055 and surface["completeness"] <= 0.065
+    corners = mesh.vertices.points[mesh.faces]
+    area = np.linalg.norm(np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)), axis=1).astype(float)
+    faces = np.random.default_rng(0).choice(len(area), len(area), p=area / area.sum())
+    points = Cloud(corners[faces].mean(1), mesh.vertices.colours[mesh.faces[faces, 0]])
+    surface = scored(KITCHEN, replace(result, clouds=(points,), views=()))
+    # Another processor gives another run, and runs differ by this much; see docs/export.md.
+    assert all(surface[name] <= figures[name] + 0.004 for name in ("accuracy", "completeness"))
 
 
 def test_the_office_walk_closes(shared):

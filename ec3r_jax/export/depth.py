@@ -28,8 +28,9 @@ def depth_files(segment: Segment) -> Files:
     lenders, records = _lenders(views, lenses, reach), []
     for number, view in enumerate(views):
         if number in lenders:
-            points = [_points(views[i], lenses[i], view) for i in lenders[number]]
-            depth, confidence = _splat(np.concatenate([np.empty((0, 4)), *points]), lenses[number])
+            points = [_points(views[i], lenses[i]) for i in lenders[number]]
+            lent = np.concatenate([np.empty((0, 4)), *points])
+            depth, confidence = _splat(lent, view, lenses[number])
             view = replace(view, depth=depth, confidence=confidence)
         depth, confidence = resampled(view, view.image.shape[:2])
         yield f"images/{number:06d}.jpg", as_jpeg(view.image)
@@ -64,21 +65,20 @@ def _lenders(views: list[View], lenses: list[Lens], reach: float) -> dict[int, l
     return chosen
 
 
-def _points(lender: View, lens: Lens, borrower: View) -> Float[np.ndarray, "n 4"]:
-    """The lender's points in the borrower's frame, each with its confidence."""
+def _points(lender: View, lens: Lens) -> Float[np.ndarray, "n 4"]:
+    """The lender's points in the world, each with its confidence."""
     inverse, confidence = resample(lender, (lens.rays.shape[1], lens.rays.shape[2]))
-    pose = np.linalg.inv(borrower.world_from_camera) @ lender.world_from_camera
-    points = transformed(pose, lift(lens.rays, inverse))
+    points = transformed(lender.world_from_camera, lift(lens.rays, inverse))
     return np.column_stack([points, confidence[inverse > 0]])
 
 
-def _splat(points: Float[np.ndarray, "n 4"], lens: Lens) -> Float[np.ndarray, "2 h w"]:
+def _splat(points: Float[np.ndarray, "n 4"], view: View, lens: Lens) -> Float[np.ndarray, "2 h w"]:
     """The nearest point in each pixel. A crack between points takes its neighbours' median."""
     height, width = lens.rays.shape[1:]
-    rows, cells = landing(lens.camera, points[:, :3], (height, width), 1.1 * lens.limit)
-    points = points[rows]
+    pose, limit = view.world_from_camera, 1.1 * lens.limit
+    rows, cells, z = landing(points[:, :3], pose, lens.camera, (height, width), limit)
     nearest, maps = np.full(height * width, np.inf), np.zeros((2, height * width), np.float32)
-    np.minimum.at(nearest, cells, points[:, 2])
-    front = points[:, 2] == nearest[cells]
-    maps[:, cells[front]] = points[front, 2:].T
+    np.minimum.at(nearest, cells, z)
+    front = z == nearest[cells]
+    maps[:, cells[front]] = z[front], points[rows[front], 3]
     return np.stack([np.where(m > 0, m, cv2.medianBlur(m, 3)) for m in maps.reshape(2, height, -1)])

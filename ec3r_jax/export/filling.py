@@ -24,9 +24,8 @@ MAX_SEEN_THROUGH = 0.4
 MAX_COVERED = 0.5
 """The share of its views in which other tiles hide it, as they do where it runs past a corner."""
 LEVEL, MAX_BEYOND = np.cos(np.radians(15)), 0.02
-"""A floor is this level, and has less of the cloud than this beyond it."""
-FLOOR_SHARE, FLOOR_VIEWS = 0.15, 2
-"""Things with no depth block most views of a floor, so a few with this share are enough."""
+"""A floor is this level, and has less of the cloud than this beyond it. Things without depth block
+most views of it, so one clear view in its favour is enough."""
 ON_PLANE, BEHIND, REFLECTED = 0.03, 0.04, 0.08
 """Relative differences in depth."""
 NEAR = 0.3
@@ -57,33 +56,40 @@ def hole_filler(
 
 def _accepted(tiles: Tiles, frames: Sequence[PinholeFrame]) -> Bool[np.ndarray, " t"]:
     centres = tiles.corners.mean(1)
-    tally = np.zeros((5, len(centres)))
+    down = level_axes(np.array([frame.world_from_camera for frame in frames]))[1]
+    is_floor = (np.abs(tiles.equations[:, :3] @ down) > LEVEL) & (tiles.beyond < MAX_BEYOND)
+    tally, glimpses = np.zeros((4, len(centres))), []
     for frame in map(fetched, frames):
         seen, votes = _votes(frame, tiles, centres)
         tally[:, seen] += votes
-    views, share, best, through, favouring = tally
-    solid = through < MAX_SEEN_THROUGH * views
-    alike = (
-        solid & (views >= MIN_VIEWS) & (share > np.maximum(MIN_SHARE * views, MIN_OF_BEST * best))
-    )
-    alike[alike] = _covered(tiles.corners[alike], frames) <= MAX_COVERED * views[alike]
-    down = level_axes(np.array([frame.world_from_camera for frame in frames]))[1]
-    is_floor = (np.abs(tiles.equations[:, :3] @ down) > LEVEL) & (tiles.beyond < MAX_BEYOND)
-    return alike | (solid & is_floor[tiles.plane] & (favouring >= FLOOR_VIEWS))
+        glimpses.append(seen[is_floor[tiles.plane[seen]] & _in_favour(*votes)])
+    favoured = np.flatnonzero(_in_favour(*tally) & (tally[0] >= MIN_VIEWS))
+
+    scene = _ray_caster(tiles.corners[favoured])
+    covered, glimpsed = np.zeros(len(centres)), np.zeros(len(centres), bool)
+    for frame, floor in zip(map(fetched, frames), glimpses, strict=True):
+        rows = np.union1d(favoured, floor)
+        seen, pixel, z = _in_sight(frame, centres[rows])
+        hidden = rows[seen[(1 + REFLECTED) * frame.cast(scene).flat[pixel] < z]]
+        covered[hidden] += 1
+        glimpsed[np.setdiff1d(floor, hidden)] = True
+    views, _, _, through = tally
+    accepted = glimpsed & (through < MAX_SEEN_THROUGH * views)
+    accepted[favoured] |= (covered <= MAX_COVERED * views)[favoured]
+    return accepted
+
+
+def _in_favour(
+    views: np.ndarray, share: np.ndarray, best: np.ndarray, through: np.ndarray
+) -> np.ndarray:
+    """By the votes of one view, or their sums over several."""
+    alike = share > np.maximum(MIN_SHARE * views, MIN_OF_BEST * best)
+    return alike & (through < MAX_SEEN_THROUGH * views)
 
 
 def _ray_caster(corners: Float[np.ndarray, "t 4 3"]) -> Any:
     faces = 4 * np.arange(len(corners))[:, None, None] + np.array([[0, 1, 2], [0, 2, 3]])
     return ray_caster(corners.reshape(-1, 3), faces.reshape(-1, 3))
-
-
-def _covered(corners: Float[np.ndarray, "t 4 3"], frames: Sequence[PinholeFrame]) -> np.ndarray:
-    """For each tile, the number of its views in which another is in front."""
-    scene, centres, count = _ray_caster(corners), corners.mean(1), np.zeros(len(corners))
-    for frame in map(fetched, frames):
-        seen, pixel, z = _in_sight(frame, centres)
-        count[seen] += (1 + REFLECTED) * frame.cast(scene).flat[pixel] < z
-    return count
 
 
 def _in_sight(frame: PinholeFrame, points: Float[np.ndarray, "n 3"]) -> Landed:
@@ -96,8 +102,8 @@ def _in_sight(frame: PinholeFrame, points: Float[np.ndarray, "n 3"]) -> Landed:
 
 def _votes(
     frame: PinholeFrame, tiles: Tiles, centres: Float[np.ndarray, "t 3"]
-) -> tuple[np.ndarray, Float[np.ndarray, "5 s"]]:
-    """The tiles in sight, and for each what `_accepted` tallies."""
+) -> tuple[np.ndarray, Float[np.ndarray, "4 s"]]:
+    """The tiles in sight. For each: 1, its share, the best share, and 1 if seen through."""
     seen, pixel, z = _in_sight(frame, centres)
     y, x = np.divmod(pixel, frame.depth.shape[1])
     planes, plane = np.unique(tiles.plane[seen], return_inverse=True)
@@ -106,8 +112,7 @@ def _votes(
     row, column = np.minimum(nearest, np.subtract(shares.shape[:2], 1)).T
     own, best = shares[row, column, plane], shares.max(-1, initial=0)[row, column]
     through = frame.depth[y, x] > (1 + BEHIND) * z
-    favours = (own > np.maximum(FLOOR_SHARE, MIN_OF_BEST * best)) & ~through
-    return seen, np.stack([np.ones(len(seen)), own, best, through, favours])
+    return seen, np.stack([np.ones(len(seen)), own, best, through])
 
 
 def _shares(frame: PinholeFrame, equations: Float[np.ndarray, "p 4"]) -> Float[np.ndarray, "h w p"]:

@@ -42,8 +42,8 @@ class PinholeFrame(NamedTuple):
 
     def open3d_camera(self) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "4 4"]]:
         """Its matrix, in which pixel centres are at halves, and camera_from_world."""
-        focal, cx, cy = np.hstack(self.camera[:2]).tolist()
-        calibration = Calibration(*self.depth.shape[::-1], focal, focal, cx + 0.5, cy + 0.5)
+        (height, width), (focal, cx, cy) = self.depth.shape, np.hstack(self.camera[:2]).tolist()
+        calibration = Calibration(width, height, focal, focal, cx + 0.5, cy + 0.5)
         return camera_matrix(calibration), np.linalg.inv(self.world_from_camera)
 
 

@@ -19,6 +19,7 @@ PARALLEL = np.cos(np.radians(18))
 THICKNESS = 2.5
 """A plane takes the points this near, so that their noise makes no second one."""
 CLEARANCE = 3
+"""A point further off than this is clearly to one side of a plane."""
 GAP_RADIUS = 9
 MARGIN = 5
 """Tiles span the gaps that a disc of that radius cannot enter, and this much more."""
@@ -26,6 +27,7 @@ _NEIGHBOURS = 30
 _SAMPLE = 50_000
 _POINTS_PER_SEED = 30
 _FITS = 5
+_POLISHES, _SHARPNESS, _MEMBER_REACH = 20, 0.4, 1.5
 _SHIFTS = np.linspace(-3, 3, 25)
 _FEWEST = 10
 _CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
@@ -54,7 +56,7 @@ def find_tiles(points: Points, side: float) -> Tiles:
     sample = points[:: len(points) // _SAMPLE + 1] / side
     points = _thinned(points.astype(float) / side)
     corners, equations, beyond = [], [], []
-    for centre, axes, members in _planes(points) if len(points) >= MIN_POINTS else ():
+    for centre, axes, members in _planes(points, sample) if len(points) >= MIN_POINTS else ():
         places = _spanned((points[members] - centre) @ axes[:, 1:])
         corners.append(side * (centre + (places[:, None] + _CORNERS) @ axes[:, 1:].T))
         equations.append([*axes[:, 0], -side * centre @ axes[:, 0]])
@@ -75,7 +77,7 @@ def _thinned(points: Points) -> Points:
     return np.stack([np.bincount(cube, values) / np.bincount(cube) for values in points.T], 1)
 
 
-def _planes(points: Points) -> Iterator[_Plane]:
+def _planes(points: Points, sample: Points) -> Iterator[_Plane]:
     """Grown from random seeds, the largest first, while most of their points are still free."""
     tree = KDTree(points)
     normals = _principal_axes(points[tree.query(points, _NEIGHBOURS)[1]])[1][..., 0]
@@ -95,11 +97,22 @@ def _planes(points: Points) -> Iterator[_Plane]:
             axes = parallel[0]
             centre = _densest(points[near[free[near]]], centre, axes[:, 0])
         else:
-            directions.append(axes)
+            gaps = KDTree(points[members]).query(sample, distance_upper_bound=_MEMBER_REACH)[0]
+            centre, axes = _polished(sample[np.isfinite(gaps)], centre, axes)
         distance = np.abs((points[near] - centre) @ axes[:, 0])
         if free[near[distance < 1]].sum() >= MIN_POINTS:
             free[near[distance < THICKNESS]] = False
+            directions.append(axes)
             yield _Plane(centre, axes, near[distance < 1])
+
+
+def _polished(points: Points, centre: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Refitted to where unthinned points crowd, or it tilts to join a table and a lower counter."""
+    for _ in range(_POLISHES if len(points) >= MIN_POINTS else 0):
+        weights = (1 + ((points - centre) @ axes[:, 0] / _SHARPNESS) ** 2) ** -2
+        centre = np.average(points, 0, weights)
+        axes = np.linalg.eigh(np.cov(points.T, aweights=weights))[1]
+    return centre, axes
 
 
 def _densest(points: Points, centre: np.ndarray, normal: np.ndarray) -> Float[np.ndarray, " 3"]:

@@ -13,31 +13,40 @@ from ec3r_jax.export.triangles import Mesh, blurred, part, ray_caster, without_s
 AGREES, THROUGH, HIDDEN = 0.03, 0.06, 0.1
 """Relative differences in depth."""
 MIN_VIEWS = 0.5
-"""A view counts for less where a voxel is smaller than a pixel, and so does the rim of its map."""
-MAX_OBJECTIONS = 1.0
-"""Views that see through a vertex, for each that measures it."""
+FULL_VIEW_PIXELS = 1.25
+"""A view in which a voxel is narrower counts for less, as the variance of stereo grows."""
 RINGS = 4
+"""A vertex shares its counts with its neighbours, this many edges far."""
 
 
-def supported(mesh: Mesh, frames: Iterable[PinholeFrame], voxel: float) -> Mesh:
+def supported(
+    mesh: Mesh, own: Iterable[PinholeFrame], filled: Iterable[PinholeFrame], voxel: float
+) -> Mesh:
     """Without far strays, what floats in free space, and what was seen through a surface."""
     points = mesh.vertices.points
     scene, tally = ray_caster(points, mesh.faces), np.zeros((len(points), 3), np.float32)
-    for frame in frames:
-        rows, votes = _votes(frame, points, scene, voxel)
+    for frame, filling in zip(own, filled, strict=True):
+        rows, votes = _votes(frame, frame.depth + filling.depth, points, scene, voxel)
         tally[rows] += votes
     views, clear, objections = blurred(mesh, tally, RINGS).T
-    return without_specks(part(mesh, (clear >= MIN_VIEWS) & (objections <= MAX_OBJECTIONS * views)))
+    return without_specks(part(mesh, (clear >= MIN_VIEWS) & (objections <= views)))
 
 
 def _votes(
-    frame: PinholeFrame, points: Float[np.ndarray, "n 3"], scene: Any, voxel: float
+    frame: PinholeFrame,
+    completed: Float[np.ndarray, "h w"],
+    points: Float[np.ndarray, "n 3"],
+    scene: Any,
+    voxel: float,
 ) -> tuple[np.ndarray, Float[np.ndarray, "m 3"]]:
-    """The vertices in view. For each: if it is measured, if so in the clear, if seen through."""
+    """The vertices in view. For each: if it has a depth, if so in the clear, if seen through.
+
+    Only a measured depth sees through anything, and not one that a plane completed.
+    """
     rows, pixel, z = frame.landing(points)
-    nearest = nearest_around(frame.depth).flat[pixel] / z
-    ratio = frame.depth.flat[pixel] / z
+    ratio, nearest = (depth.flat[pixel] / z for depth in (completed, nearest_around(completed)))
     agrees = np.minimum(np.abs(ratio - 1), np.abs(nearest - 1)) < AGREES
     clear = agrees & (frame.cast(scene).flat[pixel] > (1 - HIDDEN) * z)
-    detail = np.minimum(voxel * frame.camera.focal / z, 1) ** 2
-    return rows, np.stack([agrees, clear * detail, nearest > 1 + THROUGH], 1)
+    detail = np.minimum(voxel * frame.camera.focal / (FULL_VIEW_PIXELS * z), 1) ** 4
+    through = (nearest > 1 + THROUGH) & (frame.depth.flat[pixel] > 0)
+    return rows, np.stack([agrees, clear * detail, through], 1)

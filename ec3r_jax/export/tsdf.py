@@ -1,6 +1,6 @@
 """Depth maps to a surface, by Open3D's truncated signed distance volume."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,6 @@ MAX_CELLS = 20_000
 """Voxels grow until the cloud occupies no more blocks than this, which bounds the memory."""
 _BLOCK = 8
 _FREE = 0.95
-_OWN, _FILLED = range(2)
 
 
 def fuse_mesh(views: list[View], cloud: Cloud) -> Mesh:
@@ -31,16 +30,14 @@ def fuse_mesh(views: list[View], cloud: Cloud) -> Mesh:
     frames = [shelf.keep_all(pinhole_frame(view)) for view in views]
     voxel, cells = _voxel_size(usual_depth(views) / float(frames[-1].camera.focal), cloud)
     split = hole_filler(find_tiles(cloud.points, TILE_VOXELS * voxel), frames)
-    depths = [shelf.keep_all(split(fetched(frame))) for frame in frames]
-
-    def showing(*kinds: int) -> Iterator[PinholeFrame]:
-        for frame, maps in zip(frames, depths, strict=True):
-            yield fetched(frame._replace(depth=np.sum([maps[kind] for kind in kinds], 0)))
-
-    mesh = _zero_surface(showing(_OWN), showing(_FILLED), voxel, cells)
+    depths = zip(*(shelf.keep_all(split(fetched(frame))) for frame in frames), strict=True)
+    own, filled = (
+        [f._replace(depth=d) for f, d in zip(frames, kind, strict=True)] for kind in depths
+    )
+    mesh = _zero_surface(map(fetched, own), map(fetched, filled), voxel, cells)
     if not len(mesh.faces):
         return mesh
-    return smoothed(supported(ordered(mesh), showing(_OWN, _FILLED), voxel))
+    return smoothed(supported(ordered(mesh), map(fetched, own), map(fetched, filled), voxel))
 
 
 def _voxel_size(pixel: float, cloud: Cloud) -> tuple[float, int]:

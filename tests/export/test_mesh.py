@@ -147,3 +147,41 @@ def test_a_small_plane_takes_the_normal_of_a_larger_one_that_is_nearly_parallel(
     equations = planes.find_tiles(points, 1.0).equations
     np.testing.assert_allclose(sorted(np.abs(equations[:, 2])), [0.5**0.5, 1, 1], atol=1e-3)
     assert np.isclose(np.abs(equations[:, 3]), 20.6, atol=0.2).sum() == 1
+
+
+def test_a_table_is_not_tilted_towards_a_sparse_counter_that_is_a_little_lower():
+    x, y = np.mgrid[:20:0.2, :20:0.2].reshape(2, -1)
+    table = np.c_[x, y, np.full_like(x, 0.5)]
+    counter = table[(x < 10)][::23] + np.array([25, 0, 1.4])
+    (normal, *_) = planes.find_tiles(np.vstack([table, counter]), 1.0).equations[:, :3]
+    assert np.degrees(np.arccos(abs(normal[2]))) < 0.2
+
+
+def test_what_more_views_see_through_than_measure_is_dropped(open3d):
+    view, cloud = room_result().views[0], room_result().clouds[0]
+    depth = view.depth.copy()
+    depth[14:30, 50:76] *= 0.6
+    local = view.camera.rays(np.array([[63.0, 22]])) * depth[22, 63]
+    phantom, fooled = transformed(view.world_from_camera, local), replace(view, depth=depth)
+    for views, kept in (([fooled, view, view], False), ([fooled, fooled, view], True)):
+        points = tsdf.fuse_mesh(views, cloud).vertices.points
+        assert (KDTree(points).query(phantom)[0] < 0.05) == kept
+
+
+@pytest.mark.parametrize(("tilt", "filled"), [(0, True), (25, False)])
+def test_one_view_fills_a_floor_and_no_other_plane(open3d, tilt, filled):
+    view, views, points = room_result().views[0], [], []
+    rays = view.camera.rays(np.indices(view.depth.shape, float)[::-1].transpose(1, 2, 0))
+    normal = Rotation.from_euler("z", tilt, degrees=True).apply([0, 1, 0])
+    middle = np.array([0, 1 / normal[1], 0.6 / normal[1]])
+    for yaw in (0, -90):
+        pose = np.eye(4)
+        pose[:3, :3] = Rotation.from_euler("YX", [yaw, -60], degrees=True).as_matrix()
+        depth = np.float32(1 / (rays @ pose[:3, :3].T @ normal))
+        seen = transformed(pose, rays * depth[..., None])
+        depth[np.linalg.norm(seen - middle, axis=-1) < 0.15] = 0
+        views.append(replace(view, depth=depth, world_from_camera=pose, image=0 * view.image + 128))
+        points.append(seen[depth > 0])
+    cloud = Cloud(np.vstack(points), np.zeros((sum(map(len, points)), 3), np.uint8))
+    gap = KDTree(tsdf.fuse_mesh(views, cloud).vertices.points).query(middle)[0]
+    assert (gap < 0.05) == filled
