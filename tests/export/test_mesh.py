@@ -152,7 +152,7 @@ def test_a_small_plane_takes_the_normal_of_a_larger_one_that_is_nearly_parallel(
 def test_a_table_is_not_tilted_towards_a_sparse_counter_that_is_a_little_lower():
     x, y = np.mgrid[:20:0.2, :20:0.2].reshape(2, -1)
     table = np.c_[x, y, np.full_like(x, 0.5)]
-    counter = table[(x < 10)][::23] + np.array([25, 0, 1.4])
+    counter = table[(x < 10)][::23] + np.array([25, 0, 0.9])
     (normal, *_) = planes.find_tiles(np.vstack([table, counter]), 1.0).equations[:, :3]
     assert np.degrees(np.arccos(abs(normal[2]))) < 0.2
 
