@@ -24,8 +24,9 @@ MAX_SEEN_THROUGH = 0.4
 MAX_COVERED = 0.5
 """The share of its views in which other tiles hide it, as they do where it runs past a corner."""
 LEVEL, MAX_BEYOND = np.cos(np.radians(15)), 0.02
-"""A floor is this level, and has less of the cloud than this beyond it. Things without depth block
-most views of it, so one clear view in its favour is enough."""
+"""A floor is this level, and has less of the cloud than this beyond it."""
+MIN_GLIMPSES = 0.08
+"""Things without depth block most views of a floor, so this share in its favour is enough."""
 ON_PLANE, BEHIND, REFLECTED = 0.03, 0.04, 0.08
 """Relative differences in depth."""
 NEAR = 0.3
@@ -66,15 +67,15 @@ def _accepted(tiles: Tiles, frames: Sequence[PinholeFrame]) -> Bool[np.ndarray, 
     favoured = np.flatnonzero(_in_favour(*tally) & (tally[0] >= MIN_VIEWS))
 
     scene = _ray_caster(tiles.corners[favoured])
-    covered, glimpsed = np.zeros(len(centres)), np.zeros(len(centres), bool)
+    covered, glimpsed = np.zeros((2, len(centres)))
     for frame, floor in zip(map(fetched, frames), glimpses, strict=True):
         rows = np.union1d(favoured, floor)
         seen, pixel, z = _in_sight(frame, centres[rows])
         hidden = rows[seen[(1 + REFLECTED) * frame.cast(scene).flat[pixel] < z]]
         covered[hidden] += 1
-        glimpsed[np.setdiff1d(floor, hidden)] = True
+        glimpsed[np.setdiff1d(floor, hidden)] += 1
     views, _, _, through = tally
-    accepted = glimpsed & (through < MAX_SEEN_THROUGH * views)
+    accepted = (glimpsed > MIN_GLIMPSES * views) & (through < MAX_SEEN_THROUGH * views)
     accepted[favoured] |= (covered <= MAX_COVERED * views)[favoured]
     return accepted
 

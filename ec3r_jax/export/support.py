@@ -8,13 +8,17 @@ from jaxtyping import Float
 
 from ec3r_jax.export.maps import nearest_around
 from ec3r_jax.export.pinhole import PinholeFrame
-from ec3r_jax.export.triangles import Mesh, blurred, part, ray_caster, without_specks
+from ec3r_jax.export.triangles import Mesh, blurred, part, pieces, ray_caster, without_specks
 
 AGREES, THROUGH, HIDDEN = 0.03, 0.06, 0.1
 """Relative differences in depth."""
-MIN_VIEWS = 0.5
+MIN_VIEWS = 0.8
 FULL_VIEW_PIXELS = 1.25
 """A view in which a voxel is narrower counts for less, as the variance of stereo grows."""
+MAX_BLOCKED = 0.3
+"""A piece is a reflection if more than this share of its measurements cross the mesh,"""
+MAJOR_PIECE = 0.05
+"""unless it has this share of all measurements, as a wall that drift has doubled may."""
 RINGS = 4
 """A vertex shares its counts with its neighbours, this many edges far."""
 
@@ -24,12 +28,15 @@ def supported(
 ) -> Mesh:
     """Without far strays, what floats in free space, and what was seen through a surface."""
     points = mesh.vertices.points
-    scene, tally = ray_caster(points, mesh.faces), np.zeros((len(points), 3), np.float32)
+    scene, tally = ray_caster(points, mesh.faces), np.zeros((len(points), 5), np.float32)
     for frame, filling in zip(own, filled, strict=True):
         rows, votes = _votes(frame, frame.depth + filling.depth, points, scene, voxel)
         tally[rows] += votes
-    views, clear, objections = blurred(mesh, tally, RINGS).T
-    return without_specks(part(mesh, (clear >= MIN_VIEWS) & (objections <= views)))
+    views, clear, objections = blurred(mesh, tally[:, :3], RINGS).T
+    piece = pieces(mesh)
+    measured, blocked = (np.bincount(piece, counts) for counts in tally[:, 3:].T)
+    real = (blocked <= MAX_BLOCKED * measured) | (measured > MAJOR_PIECE * measured.sum())
+    return without_specks(part(mesh, real[piece] & (clear >= MIN_VIEWS) & (objections <= views)))
 
 
 def _votes(
@@ -38,15 +45,16 @@ def _votes(
     points: Float[np.ndarray, "n 3"],
     scene: Any,
     voxel: float,
-) -> tuple[np.ndarray, Float[np.ndarray, "m 3"]]:
-    """The vertices in view. For each: if it has a depth, if so in the clear, if seen through.
+) -> tuple[np.ndarray, Float[np.ndarray, "m 5"]]:
+    """The vertices in view, and for each what `supported` tallies.
 
-    Only a measured depth sees through anything, and not one that a plane completed.
+    A depth that a plane completed is a guess, so it neither objects nor counts as a measurement.
     """
     rows, pixel, z = frame.landing(points)
     ratio, nearest = (depth.flat[pixel] / z for depth in (completed, nearest_around(completed)))
     agrees = np.minimum(np.abs(ratio - 1), np.abs(nearest - 1)) < AGREES
     clear = agrees & (frame.cast(scene).flat[pixel] > (1 - HIDDEN) * z)
     detail = np.minimum(voxel * frame.camera.focal / (FULL_VIEW_PIXELS * z), 1) ** 4
-    through = (nearest > 1 + THROUGH) & (frame.depth.flat[pixel] > 0)
-    return rows, np.stack([agrees, clear * detail, through], 1)
+    own = frame.depth.flat[pixel] > 0
+    objects, measured = own & (nearest > 1 + THROUGH), own & agrees
+    return rows, np.stack([agrees, clear * detail, objects, measured, measured & ~clear], 1)
