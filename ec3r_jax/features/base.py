@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from ec3r_jax.arrays import AnyArray
 
 SLOTS = 1024
+CONTRAST, CONTRAST_FLOOR = 80, 16
+"""The local gain is the first over the sum of the second and the local standard deviation."""
 Image = UInt8[np.ndarray, "h w 3"]
 
 
@@ -44,8 +46,15 @@ def empty_frame(slots: int = SLOTS) -> Frame:
 
 
 def equalised(image: Image) -> np.ndarray:
-    """Local equalisation hides changes of exposure and brings out detail in the dark."""
-    return cv2.createCLAHE(2.0, (6, 6)).apply(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))
+    """Evens out brightness and contrast: that hides changes of exposure and lifts the dark."""
+    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    small = cv2.pyrDown(cv2.pyrDown(cv2.pyrDown(grey))).astype(np.float32)
+    reach = max(small.shape) / 14
+    mean, square = (cv2.GaussianBlur(moment, (0, 0), reach) for moment in (small, small**2))
+    gain = CONTRAST / (CONTRAST_FLOOR + np.sqrt(np.maximum(square - mean**2, 0)))
+    gain, offset = (cv2.resize(field, grey.shape[::-1]) for field in (gain, 128 - gain * mean))
+    gain *= grey
+    return cv2.add(gain, offset, dtype=cv2.CV_8U)
 
 
 def fill_slots(

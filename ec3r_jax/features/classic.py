@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, fill_slots
+from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, equalised, fill_slots
 from ec3r_jax.features.descriptors import root_sift
 
 WINDOW = (16, 16)
@@ -26,8 +26,6 @@ REPLENISH = 0.88
 JOLT = 0.25
 STRAY_PIXELS = 1.5
 """A point this far from the dominant motion must have neighbours that move as it does."""
-CONTRAST, CONTRAST_FLOOR = 80, 16
-"""The local gain is the first over the sum of the second and the local standard deviation."""
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
 
 
@@ -46,7 +44,7 @@ class Classic:
     """Needs no weights."""
 
     def follow(self, memory: Memory | None, image: Image) -> tuple[Memory | None, Frame]:
-        grey = _normalised(image)
+        grey = equalised(image)
         moved = _advance(memory, grey) if memory else Memory(grey, empty_frame(), np.eye(3), 0, 0)
         if np.sum(moved.frame.track >= 0) <= REPLENISH * moved.replenished:
             moved = _replenish(moved)
@@ -56,18 +54,6 @@ class Classic:
 
     def describe(self, image: Image, pixels: np.ndarray) -> np.ndarray:
         return root_sift(image, pixels)
-
-
-def _normalised(image: Image) -> np.ndarray:
-    """Evens out brightness and contrast: that hides changes of exposure and lifts the dark."""
-    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    small = cv2.pyrDown(cv2.pyrDown(cv2.pyrDown(grey))).astype(np.float32)
-    reach = max(small.shape) / 14
-    mean, square = (cv2.GaussianBlur(moment, (0, 0), reach) for moment in (small, small**2))
-    gain = CONTRAST / (CONTRAST_FLOOR + np.sqrt(np.maximum(square - mean**2, 0)))
-    gain, offset = (cv2.resize(field, grey.shape[::-1]) for field in (gain, 128 - gain * mean))
-    gain *= grey
-    return cv2.add(gain, offset, dtype=cv2.CV_8U)
 
 
 def _advance(memory: Memory, grey: np.ndarray) -> Memory:
