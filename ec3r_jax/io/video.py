@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import av
 import av.container
@@ -15,6 +16,10 @@ from ec3r_jax.slam.records import Capture
 
 # FFmpeg renders any text file as a video in one of these.
 _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
+# Only a PyAV that decodes tags strictly has this argument. Cameras write tags in any encoding.
+_LENIENT_TAGS: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if hasattr(av.container.Container, "metadata_errors") else {}
+)
 
 
 def count_frames(path: Path) -> int | None:
@@ -42,7 +47,7 @@ def _open(path: Path) -> av.container.InputContainer:
     try:
         # A playlist may name other sources: allow local files only.
         options = {"protocol_whitelist": "file"}
-        container = av.open(str(path.resolve()), options=options, metadata_errors="ignore")
+        container = av.open(str(path.resolve()), options=options, **_LENIENT_TAGS)
     except PermissionError as error:
         raise Ec3rError(f"{path} may not be read") from error
     except av.FFmpegError as error:
