@@ -58,3 +58,15 @@ def zero_padded(rows: np.ndarray, room: int) -> np.ndarray:
 def transformed(b_from_a: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Rows of x, y and z, moved by a 4x4 matrix on the host."""
     return points @ b_from_a[:3, :3].T + b_from_a[:3, 3]
+
+
+def split_scale(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rigid transform and the scale whose product is `similarity`."""
+    scale = np.cbrt(np.linalg.det(similarity[..., :3, :3]))
+    rigid = np.array(similarity, np.float64)
+    rigid[..., :3, :3] /= np.asarray(scale)[..., None, None]
+    return rigid, scale
+
+
+def scaling(scale: float) -> np.ndarray:
+    return np.diag([scale, scale, scale, 1.0])

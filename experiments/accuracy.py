@@ -12,7 +12,7 @@ import tyro
 from ec3r_jax import Capture, Ec3rError, Settings, open_sequence, run
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.features.classic import Classic
-from ec3r_jax.slam.records import Result
+from ec3r_jax.slam.results import Result
 from ec3r_jax.studies.trial import Followed
 from ec3r_jax.user_cache import keep_compiled_programs
 

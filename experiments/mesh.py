@@ -11,10 +11,10 @@ import tyro
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.export.mesh import SURVEYED_POINTS
 from ec3r_jax.export.segment import Segment
-from ec3r_jax.export.triangles import Mesh, ray_caster
-from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io import read_run, write_run
-from ec3r_jax.slam.records import Cloud, Result
+from ec3r_jax.slam.results import Cloud, Result
+from ec3r_jax.surface.triangles import Mesh, ray_caster
+from ec3r_jax.surface.tsdf import fuse_mesh
 
 
 def main(

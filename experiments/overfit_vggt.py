@@ -32,7 +32,7 @@ from ec3r_jax.networks import vggt
 from ec3r_jax.networks.dense_head import HeadConfig
 from ec3r_jax.networks.frames import ERROR_AT_UNIT_CONFIDENCE
 from ec3r_jax.networks.images import fit_to_patches
-from ec3r_jax.slam.reconstructors.vggt import Vggt
+from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt
 
 FOCAL, WIDTH, HEIGHT = 230.0, 320, 240
 FRAMES_PER_LOOP = 100

@@ -19,7 +19,7 @@ from ec3r_jax.evaluation.report import score
 from ec3r_jax.evaluation.trajectories import compare
 from ec3r_jax.export import fuse_surfels
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Result
+from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.sensors import ekf, preintegration
 from ec3r_jax.user_cache import keep_compiled_programs
 

@@ -1,12 +1,15 @@
 import importlib.metadata
 import os
+import shutil
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+from results import room_result
 from threadpoolctl import threadpool_limits
 
+from ec3r_jax.io import write_run
 from ec3r_jax.user_cache import keep_compiled_programs
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -64,3 +67,15 @@ def shared():
     if not (path / "data").is_dir():
         unavailable(f"the real sequences and recordings are not in {path}")
     return path
+
+
+@pytest.fixture(scope="session")
+def room_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("room")
+    write_run(folder, room_result(), {})
+    return folder
+
+
+@pytest.fixture
+def run(room_run, tmp_path):
+    return shutil.copytree(room_run, tmp_path / "run")

@@ -10,7 +10,8 @@ from ec3r_jax.cli import main
 from ec3r_jax.evaluation import room
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.io import read_run
-from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Loop, PoseGraph, Result, View
+from ec3r_jax.slam.captures import Calibration
+from ec3r_jax.slam.results import Cloud, Intrinsics, Loop, PoseGraph, Result, View
 
 VIEWS = 8
 

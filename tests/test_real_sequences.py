@@ -11,9 +11,9 @@ from results import check_colmap_export
 
 from ec3r_jax import Settings, open_sequence, run
 from ec3r_jax.export.segment import Segment
-from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io import write_run
-from ec3r_jax.slam.records import Cloud
+from ec3r_jax.slam.results import Cloud
+from ec3r_jax.surface.tsdf import fuse_mesh
 
 XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
 TSUKUBA, KITTI, EUROC = "tsukuba/images", "kitti/sequences/06", "euroc_v1_01_part"

@@ -14,7 +14,7 @@ from ec3r_jax.batch.jobs import Job
 from ec3r_jax.batch.outcome import Outcome, write_outcome
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.report import score
-from ec3r_jax.slam import pipeline
+from ec3r_jax.slam import running
 
 
 def execute(job: Job) -> Outcome:
@@ -33,11 +33,11 @@ def execute(job: Job) -> Outcome:
 
 
 def _run(job: Job, started: Outcome) -> Outcome:
-    settings = pipeline.resolve(job.settings)
+    settings = running.resolve(job.settings)
     sequence = job.selection.open(job.sequence, settings)
     start = time.perf_counter()
     with _compilations() as compilations:
-        result = pipeline.run(sequence, settings)
+        result = running.run(sequence, settings)
     seconds = time.perf_counter() - start
     result = replace(result, warnings=(*sequence.warnings, *result.warnings))
     io.write_run(job.folder, result, asdict(settings) | job.selection._asdict(), overwrite=True)

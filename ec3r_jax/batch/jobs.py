@@ -13,8 +13,8 @@ from typing import NamedTuple
 from ec3r_jax import io
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
-from ec3r_jax.io.bags import bag_files, is_bag
-from ec3r_jax.io.layouts import recognise
+from ec3r_jax.io.inputs.bags import bag_files, is_bag
+from ec3r_jax.io.inputs.layouts import recognise
 from ec3r_jax.settings import Settings
 
 # Data sets give these names to a folder of every sequence.

@@ -25,7 +25,7 @@ def demo(
     from ec3r_jax.evaluation import room
     from ec3r_jax.evaluation.report import score
     from ec3r_jax.io.trajectory import Trajectory
-    from ec3r_jax.slam.records import Capture
+    from ec3r_jax.slam.captures import Capture
 
     if frames < MIN_FRAMES:
         raise Ec3rError(f"the walk needs at least {MIN_FRAMES} frames, not {frames}")

@@ -31,7 +31,7 @@ def export(
     """
     from ec3r_jax import export as exporting
     from ec3r_jax import io
-    from ec3r_jax.io.run_folder import read_selection
+    from ec3r_jax.io.runs.run_folder import read_selection
 
     result = io.read_run(run)
     originals = io.open_sequence(images, **read_selection(run)) if images else None

@@ -54,7 +54,7 @@ def run(
     """
     from ec3r_jax import io
     from ec3r_jax.cli.running import Destination, run_and_write
-    from ec3r_jax.io.checkpoints import has_checkpoint
+    from ec3r_jax.io.runs.checkpoints import has_checkpoint
 
     if not checkpoint_seconds >= 0:
         raise Ec3rError(f"--checkpoint-seconds must be at least 0, not {checkpoint_seconds}")

@@ -13,12 +13,13 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ec3r_jax import export, io
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.checkpoints import Checkpoints, has_checkpoint
+from ec3r_jax.io.runs.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
-from ec3r_jax.slam import pipeline
-from ec3r_jax.slam.localisation import NOT_FOUND
-from ec3r_jax.slam.parts import build_parts
-from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.slam import running
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.finishing.localisation import NOT_FOUND
+from ec3r_jax.slam.results import Result
+from ec3r_jax.slam.system import build_parts
 from ec3r_jax.user_cache import keep_compiled_programs
 
 
@@ -57,7 +58,7 @@ def run_and_write(
 ) -> Result:
     """Runs the pipeline and writes the run folder. `selection` is recorded with the settings."""
     keep_compiled_programs()
-    to, settings = to.checked(), pipeline.resolve(settings)
+    to, settings = to.checked(), running.resolve(settings)
     names = f"{settings.features} features, {settings.reconstructor} reconstructor"
     print(f"preset {settings.preset}: {names}", flush=True)
     recorded, console = {**asdict(settings), **selection}, Console(stderr=True)
@@ -72,7 +73,7 @@ def run_and_write(
             print(f"resuming after {len(keeper.restored.history.times)} frames", flush=True)
         with bar:
             remaining = keeper.remaining(_counted(captures, count, bar))
-            result = pipeline.execute(remaining, settings, parts, within, extend, keeper).result
+            result = running.execute(remaining, settings, parts, within, extend, keeper).result
         warnings = [*getattr(captures, "warnings", ()), *result.warnings]
         if keeper.stopped:
             warnings.append(f"interrupted after {len(result.times)} frames; --resume goes on")

@@ -12,7 +12,7 @@ from ec3r_jax.evaluation.alignment import Points, fit_least_median, icp, voxel_m
 from ec3r_jax.evaluation.ground_truth import TrueDepth
 from ec3r_jax.evaluation.trajectories import associate, rms
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Intrinsics
+from ec3r_jax.slam.results import Intrinsics
 
 ICP_LIMIT = 0.1
 SEVEN_SCENES_CLIP = 0.5

@@ -12,10 +12,10 @@ from jaxtyping import Float
 from ec3r_jax.arrays import transformed
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.trajectories import associate
-from ec3r_jax.io import layouts
-from ec3r_jax.io.bags import is_bag
-from ec3r_jax.io.calibration_files import read_section
-from ec3r_jax.io.images import read_depth
+from ec3r_jax.io.inputs import layouts
+from ec3r_jax.io.inputs.bags import is_bag
+from ec3r_jax.io.inputs.calibration_files import read_section
+from ec3r_jax.io.inputs.images import read_depth
 from ec3r_jax.io.text import read_numbers
 from ec3r_jax.io.trajectory import Trajectory, pose_matrices, read_trajectory
 

@@ -9,9 +9,9 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.clouds import pair_by_pixel, replica_errors, seven_scenes_errors
 from ec3r_jax.evaluation.ground_truth import read_ground_truth, replica_depth, seven_scenes_depth
 from ec3r_jax.evaluation.trajectories import Comparison, associate, compare
-from ec3r_jax.io.layouts import recognise
+from ec3r_jax.io.inputs.layouts import recognise
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Result
+from ec3r_jax.slam.results import Result
 
 
 class Report(NamedTuple):

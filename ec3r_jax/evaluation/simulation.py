@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation, RotationSpline, Slerp
 
 from ec3r_jax.evaluation import room
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Calibration, Capture, Imu, RigCamera, Sensors, VelocityLog
+from ec3r_jax.slam.captures import Calibration, Capture, Imu, RigCamera, Sensors, VelocityLog
 
 CAMERA = Calibration(320, 240, 230.0, 230.0, 159.5, 119.5)
 BASELINE = 0.12

@@ -10,7 +10,7 @@ from ec3r_jax.export.segment import Segment
 from ec3r_jax.export.tracks import Tracks, find_tracks
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.trajectory import pose_rows
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
 
 _PINHOLE, _OPENCV = 1, 4
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point", "<i8")])

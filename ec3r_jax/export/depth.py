@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.arrays import transformed
-from ec3r_jax.export.maps import landing, resampled, usual_depth, view_lenses
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
-from ec3r_jax.io.map_file import as_jpeg
+from ec3r_jax.io.runs.map_file import as_jpeg
 from ec3r_jax.slam.dense.fusion import lift, resample
 from ec3r_jax.slam.dense.grid import Lens
 from ec3r_jax.slam.dense.neighbours import choose, find_overlaps
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
+from ec3r_jax.surface.depth_maps import landing, resampled, usual_depth, view_lenses
 
 LENDERS = 4
 

@@ -16,8 +16,9 @@ from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.export.surfels import surfel_files
 from ec3r_jax.export.trajectories import euroc_files, kitti_files
 from ec3r_jax.io.files import Files, write_files
-from ec3r_jax.io.run_folder import segment_name
-from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.io.runs.run_folder import segment_name
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.results import Result
 
 FORMATS: dict[str, Callable[[Segment], Files]] = {
     "colmap": colmap_files,

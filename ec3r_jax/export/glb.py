@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.export.triangles import Mesh
 from ec3r_jax.io.ply import MAKER
+from ec3r_jax.surface.triangles import Mesh
 
 _UINT16, _UINT32, _FLOAT = 5123, 5125, 5126
 _VERTICES, _INDICES = 34962, 34963

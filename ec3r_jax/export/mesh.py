@@ -10,13 +10,13 @@ import numpy as np
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.glb import write_glb
 from ec3r_jax.export.segment import NotInRun, Segment
-from ec3r_jax.export.triangles import import_open3d
-from ec3r_jax.export.tsdf import fuse_mesh
 from ec3r_jax.io.files import Files, write_files
-from ec3r_jax.io.overview import level_axes
 from ec3r_jax.io.ply import write_ply
-from ec3r_jax.io.run_folder import is_ours, segment_name
-from ec3r_jax.slam.records import Result
+from ec3r_jax.io.runs.overview import level_axes
+from ec3r_jax.io.runs.run_folder import is_ours, segment_name
+from ec3r_jax.slam.results import Result
+from ec3r_jax.surface.triangles import import_open3d
+from ec3r_jax.surface.tsdf import fuse_mesh
 
 SURVEYED_POINTS = 1_000_000
 

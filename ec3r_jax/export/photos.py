@@ -9,9 +9,10 @@ import numpy as np
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
-from ec3r_jax.io.map_file import as_jpeg
-from ec3r_jax.slam.records import Calibration, Capture, View
-from ec3r_jax.slam.rectification import camera_matrix, resized
+from ec3r_jax.io.runs.map_file import as_jpeg
+from ec3r_jax.slam.captures import Calibration, Capture
+from ec3r_jax.slam.frontend.rectification import camera_matrix, resized
+from ec3r_jax.slam.results import View
 
 _SAME_TIME = 1e-5
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Capture, Cloud, Result, View
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.results import Cloud, Result, View
 
 NO_MAP = "the run has no map.zip, which an early release did not write; run it again"
 

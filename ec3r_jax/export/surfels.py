@@ -8,12 +8,12 @@ import cv2
 import numpy as np
 from jaxtyping import Float, Int
 
-from ec3r_jax.export.maps import landing, resampled
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_surfels
 from ec3r_jax.slam.dense.grid import Lens, grid_image, grid_shape, make_lenses
-from ec3r_jax.slam.records import Cloud, View
+from ec3r_jax.slam.results import Cloud, View
+from ec3r_jax.surface.depth_maps import landing, resampled
 
 SAME_SURFACE = 0.03
 """A pixel joins a surfel whose depth is within this share of its own,"""

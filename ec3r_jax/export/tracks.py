@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ec3r_jax.arrays import transformed
-from ec3r_jax.slam.records import View
-from ec3r_jax.slam.tracking import KNOWN
+from ec3r_jax.slam.frontend.tracking import KNOWN
+from ec3r_jax.slam.results import View
 
 MAX_ERROR = 2.0
 """In pixels of the views. An observation that is farther from its point is dropped."""

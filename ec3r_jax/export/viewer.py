@@ -8,8 +8,15 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.segment import Segment
-from ec3r_jax.io.overview import BACKGROUND, KEYFRAME, PATH, level_axes, scene_reach, tilted_axes
-from ec3r_jax.slam.records import Result
+from ec3r_jax.io.runs.overview import (
+    BACKGROUND,
+    KEYFRAME,
+    PATH,
+    level_axes,
+    scene_reach,
+    tilted_axes,
+)
+from ec3r_jax.slam.results import Result
 
 _LOOP = (255, 214, 64)
 _LAYERS = ("Cloud", "Cameras", "Trajectory", "Loops")

@@ -11,13 +11,13 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.gradients.recording import GraphRecord, Held, Inputs, Record
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.keyframes import row_of
-from ec3r_jax.slam.registration import Frames, register_keyframe
-from ec3r_jax.slam.tracking import SparseMap
+from ec3r_jax.slam.frontend.tracking import SparseMap
+from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
 from ec3r_jax.solvers.bundle import differentiable_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose_graph import Edges, differentiable_optimise
 from ec3r_jax.solvers.reprojection import camera_of
+from ec3r_jax.trees import row_of
 
 
 class Keyframes(NamedTuple):
@@ -65,11 +65,11 @@ def through_graph(
     )
     camera = record.camera if inputs.camera is None else inputs.camera
 
-    def with_camera(frames: Frames) -> Frames:
+    def with_camera(frames: PosedPoints) -> PosedPoints:
         shifted = _shifted(frames.points.camera, record.camera, camera)
         return frames._replace(points=frames.points._replace(camera=shifted))
 
-    def current(held: Held) -> Frames:
+    def current(held: Held) -> PosedPoints:
         return with_camera(_followed(held, before, now))
 
     def register(shared: Held, source: Array) -> tuple[Array, Array]:
@@ -111,13 +111,13 @@ def _shifted(camera: Camera, before: Camera, now: Camera) -> Camera:
     )
 
 
-def _followed(held: Held, before: Frames, now: Frames) -> Frames:
+def _followed(held: Held, before: PosedPoints, now: PosedPoints) -> PosedPoints:
     """A stored keyframe, changed as the submaps that it came from have changed.
 
     Its pose and its points may come from two submaps. The unit is that of the pose's.
     """
 
-    def pair(source: Array) -> tuple[Frames, Frames]:
+    def pair(source: Array) -> tuple[PosedPoints, PosedPoints]:
         old, new = row_of((before, now), source)
         return old, jax.tree.map(lambda a, b: jnp.where(source >= 0, b, a), old, new)
 
@@ -125,7 +125,7 @@ def _followed(held: Held, before: Frames, now: Frames) -> Frames:
         both = (old > 0) & (new > 0)
         return jnp.where(both, new, 1) / jnp.where(both, old, 1)
 
-    def stretch(old: Frames, new: Frames) -> Array:
+    def stretch(old: PosedPoints, new: PosedPoints) -> Array:
         logs = jnp.log(ratio(new.points.depth, old.points.depth))
         return jnp.exp(logs.sum() / jnp.maximum(jnp.sum(old.points.depth > 0), 1))
 
@@ -138,4 +138,4 @@ def _followed(held: Held, before: Frames, now: Frames) -> Frames:
         depth=points.depth * ratio(new.points.depth, old.points.depth) * unit / stretch(old, new),
         confidence=points.confidence * ratio(new.points.confidence, old.points.confidence),
     )
-    return Frames(rigid.compose(change, pose), points)
+    return PosedPoints(rigid.compose(change, pose), points)

@@ -12,10 +12,10 @@ from ec3r_jax.arrays import AnyArray
 from ec3r_jax.gradients.recording import Record, Recording
 from ec3r_jax.networks import vggt, xfeat
 from ec3r_jax.networks.images import fit_to_patches
-from ec3r_jax.slam.keyframes import row_of
-from ec3r_jax.slam.reconstructors.vggt import Vggt, to_submap
-from ec3r_jax.slam.registration import Frames
-from ec3r_jax.slam.submaps import MAX_MEMBERS
+from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt, to_submap
+from ec3r_jax.slam.mapping.registration import PosedPoints
+from ec3r_jax.slam.mapping.submaps import MAX_MEMBERS
+from ec3r_jax.trees import row_of
 
 
 def xfeat_scores(
@@ -33,7 +33,7 @@ def xfeat_scores(
 
 def vggt_submaps(
     reconstructor: Vggt, recording: Recording, images: UInt8[np.ndarray, "n h w 3"]
-) -> Frames:
+) -> PosedPoints:
     """For `Inputs.submaps`: the recorded submaps, decoded again by `reconstructor.model`."""
     recorded, members = recording.record.inputs.submaps, recording.submap_frames
     assert recorded is not None, "only a run with refine=False keeps its submaps"
@@ -48,13 +48,13 @@ def vggt_submaps(
     size = jnp.asarray(np.tile(images.shape[2:0:-1], (MAX_MEMBERS, 1)), tokens.dtype)
 
     @jax.checkpoint
-    def decode(submap: tuple[Array, Array, Frames]) -> Frames:
+    def decode(submap: tuple[Array, Array, PosedPoints]) -> PosedPoints:
         index, length, (_, points) = submap
         prediction = vggt.decode(reconstructor.model, tokens[index], rows < length)
         found = to_submap(prediction, size, points.pixels, points.track >= 0)
         depth, confidence = found.keypoint_depth, found.keypoint_confidence
         points = points._replace(camera=found.camera, depth=depth, confidence=confidence)
-        decoded = Frames(found.submap_from_camera.as_matrix(), points)
+        decoded = PosedPoints(found.submap_from_camera.as_matrix(), points)
         return row_of(decoded, jnp.minimum(rows, length - 1))
 
     return jax.lax.map(decode, (index, np.array([len(row) for row in members]), recorded))

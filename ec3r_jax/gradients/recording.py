@@ -17,21 +17,23 @@ from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam.keyframes import Keyframe, row_of, stacked
-from ec3r_jax.slam.parts import FactorSource, build_parts
-from ec3r_jax.slam.pipeline import Run, execute, resolve
-from ec3r_jax.slam.reconstructors.base import Reconstructor
-from ec3r_jax.slam.records import Capture, Result
-from ec3r_jax.slam.refinement import Refined
-from ec3r_jax.slam.registration import Frames
-from ec3r_jax.slam.reposing import Reposed
-from ec3r_jax.slam.segments import Segment
-from ec3r_jax.slam.submaps import MAX_MEMBERS, Log
-from ec3r_jax.slam.tracking import SparseMap
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.finishing.refinement import Refined
+from ec3r_jax.slam.finishing.reposing import Reposed
+from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.frontend.tracking import SparseMap
+from ec3r_jax.slam.mapping.keyframes import Keyframe
+from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
+from ec3r_jax.slam.mapping.registration import PosedPoints
+from ec3r_jax.slam.mapping.submaps import MAX_MEMBERS, Log
+from ec3r_jax.slam.results import Result
+from ec3r_jax.slam.running import Run, execute, resolve
+from ec3r_jax.slam.system import FactorSource, build_parts
 from ec3r_jax.solvers import banded, bundle, tiling
 from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem
+from ec3r_jax.trees import row_of, stacked
 
 SETTLE = Effort(150, 1e-7)
 
@@ -43,7 +45,7 @@ class Inputs(NamedTuple):
     """Of each frame's matches."""
     camera: Camera | None = None
     """Intrinsics to hold, in working pixels. None leaves them to be estimated."""
-    submaps: Frames | None = None
+    submaps: PosedPoints | None = None
     """The reconstructor's output, on the axes (submap, keyframe). None in a refined run."""
     edge_weights: Float[AnyArray, " e"] | None = None
     """Factors on the information of the graph's edges. None in a refined run."""
@@ -54,7 +56,7 @@ class Inputs(NamedTuple):
 class Held(NamedTuple):
     """Stored keyframes, and the rows of the flattened submaps that they came from, or -1."""
 
-    frames: Frames
+    frames: PosedPoints
     node: Int[AnyArray, " m"]
     pose_source: Int[AnyArray, " m"]
     points_source: Int[AnyArray, " m"]
@@ -185,7 +187,7 @@ def _frames(run: Run, segment: Segment) -> tuple[FrameRecord, np.ndarray]:
 
 
 def _held(keyframe: Keyframe) -> Held:
-    frames = Frames(keyframe.node_from_camera, keyframe.points)
+    frames = PosedPoints(keyframe.node_from_camera, keyframe.points)
     return Held(frames, keyframe.node, keyframe.pose_source, keyframe.points_source)
 
 

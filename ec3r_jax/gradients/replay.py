@@ -16,13 +16,13 @@ from ec3r_jax.geometry.triangulation import Rays
 from ec3r_jax.gradients.keyframes import through_adjustment, through_graph
 from ec3r_jax.gradients.recording import FrameRecord, Inputs, Record
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.keyframes import row_of
-from ec3r_jax.slam.shutter import sweep
-from ec3r_jax.slam.tracking import belief, fit_pose
+from ec3r_jax.slam.frontend.shutter import sweep
+from ec3r_jax.slam.frontend.tracking import belief, fit_pose
 from ec3r_jax.solvers.implicit import recomputed
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, squared_error
+from ec3r_jax.trees import row_of
 
 
 class Replayed(NamedTuple):

@@ -1,6 +1,6 @@
 """Sequences in, run folders out."""
 
-from ec3r_jax.io.run_folder import check_writable, read_run, write_run
-from ec3r_jax.io.sequence import Sequence, open_sequence
+from ec3r_jax.io.inputs.sequence import Sequence, open_sequence
+from ec3r_jax.io.runs.run_folder import check_writable, read_run, write_run
 
 __all__ = ["Sequence", "check_writable", "open_sequence", "read_run", "write_run"]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.slam.records import Cloud
+from ec3r_jax.slam.results import Cloud
 
 MAKER = "made by ec3r-jax"
 """Near the start of a mesh file, this tells it from a user's own of the same name."""

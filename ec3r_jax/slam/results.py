@@ -1,129 +1,123 @@
-"""From finished segments to a `Result`: poses, views, the dense map and warnings."""
+"""What comes out of a run, as NumPy arrays on the host."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
 
-from ec3r_jax.arrays import joined, transformed
-from ec3r_jax.slam import dense
-from ec3r_jax.slam.finishing import Finished
-from ec3r_jax.slam.frontend import Observed
-from ec3r_jax.slam.graph import Graph, on_host
-from ec3r_jax.slam.keyframes import Keyframe
-from ec3r_jax.slam.mapping import Mapper
-from ec3r_jax.slam.odometry import odometry
-from ec3r_jax.slam.records import Calibration, Cloud, Intrinsics, Result, View
-from ec3r_jax.slam.segments import Segment
-from ec3r_jax.slam.sensors.fusion import Fusion
-from ec3r_jax.slam.tracking import KNOWN
-from ec3r_jax.solvers.tiling import Lens
+from ec3r_jax.arrays import Bulk
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.slam.captures import Calibration
 
-OBSERVABLE = 0.05
-"""The focal length counts as measured when its logarithm's standard deviation is below this."""
+LoopKind = Literal["local", "replace", "global", "relocalisation"]
 
 
-def to_result(
-    mapper: Mapper, graph: Graph, finished: Finished, fusion: Fusion, first: Observed
-) -> Result:
-    """Gathers the poses, and makes the dense map unless the settings say not to."""
-    times, lead_from_first = fusion.history.times, np.linalg.inv(fusion.first_from_lead)
-    poses, smooth = np.tile(np.eye(4), (2, len(times), 1, 1))
-    labels, is_keyframe = np.full(len(times), -1), np.zeros(len(times), bool)
-    clouds, views = [], []
-    for number, segment in enumerate(finished.segments):
-        frames, final = segment.poses()
-        tracked = odometry(fusion.history, mapper.store, frames, final)
-        poses[frames], smooth[frames] = np.stack([final, tracked]) @ lead_from_first[frames]
-        labels[frames] = number
-        is_keyframe[[k.frame for k in segment.keyframes.values() if k.role == "mapped"]] = True
-        with mapper.stopwatch("dense_mapping"):
-            own, cloud = _map(mapper, segment, times)
-        clouds.append(cloud)
-        views += [replace(view, segment=number) for view in own]
-    size, observable = first.capture.image.shape[1::-1], finished.focal_sigma < OBSERVABLE
-    known = first.calibration
-    intrinsics = _intrinsics(finished.lens, size, first.original_size, observable)
-    intrinsics = _as_given(known) if known else intrinsics
-    return Result(
-        np.array(times),
-        poses,
-        labels,
-        is_keyframe,
-        tuple(clouds),
-        intrinsics,
-        tuple(mapper.loops),
-        (*_warnings(labels, intrinsics, mapper.registered), *fusion.warnings),
-        failed=2 * sum(mapper.registered) < len(mapper.registered),
-        views=tuple(views),
-        graph=on_host(graph),
-        calibration=known,
-        metric=finished.segments[0].metric,
-        odometry=smooth,
-    )
+@dataclass(frozen=True)
+class Cloud:
+    """Coloured points."""
+
+    points: Float[np.ndarray, "n 3"]
+    colours: UInt8[np.ndarray, "n 3"]
+    confidence: Float[np.ndarray, " n"] | None = None
+    """As in `View`."""
 
 
-def _map(mapper: Mapper, segment: Segment, times: list[float]) -> tuple[list[View], Cloud]:
-    keyframes, keep = list(segment.keyframes.values()), mapper.store.shelf.keep
-    views = [keyframe.view(times[keyframe.frame]) for keyframe in keyframes]
-    mapped = [keyframe for keyframe in keyframes if keyframe.role == "mapped"]
-    if not mapper.settings.dense:
-        return views, _sparse_cloud(mapped)
-    # Stereo gains from every view, so revisits take part where it does the work.
-    by_stereo = all(keyframe.depth is None for keyframe in mapped)
-    rows = [i for i, keyframe in enumerate(keyframes) if by_stereo or keyframe.role == "mapped"]
-    swept = mapper.settings.dense_method == "sweep"
-    complete = dense.complete_depth if swept else dense.interpolate_depth
-    fused, cloud = dense.fuse(complete([views[i] for i in rows], keep), keep)
-    for i, view in zip(rows, fused, strict=True):
-        views[i] = view
-    return views, cloud
+@dataclass(frozen=True)
+class View:
+    """A posed keyframe. Depth is z, in the unit of the poses.
+
+    A confidence is a depth divided by its standard deviation, and 0 where there is no depth.
+    """
+
+    image: Bulk
+    """RGB uint8 at the working size, and undistorted if the camera was known."""
+    world_from_camera: Float[np.ndarray, "4 4"]
+    camera: Camera
+    """In pixels of `image`."""
+    pixels: Float[np.ndarray, "k 2"]
+    keypoint_depth: Float[np.ndarray, " k"]
+    keypoint_confidence: Float[np.ndarray, " k"]
+    depth: Bulk | None = None
+    """Covers the whole of `image`, distortion included, at any resolution."""
+    confidence: Bulk | None = None
+    """Of the same shape as `depth`."""
+    mask: Bulk | None = None
+    """Of the size of `image`, and False where nothing may be mapped."""
+    landmark: Int[np.ndarray, " k"] | None = None
+    """Keypoints of one segment with equal numbers are one point; -1 marks none."""
+    descriptors: Bulk | None = None
+    """A unit vector for each keypoint."""
+    frame: int = -1
+    """Its position in the run's sequence, or -1 if it came with an earlier map."""
+    time: float = 0.0
+    segment: int = 0
 
 
-def _sparse_cloud(keyframes: list[Keyframe]) -> Cloud:
-    points, colours, confidence = [], [], []
-    for k in keyframes:
-        points.append(transformed(k.node_from_camera, k.known_points()))
-        x, y = k.points.pixels[k.points.confidence >= KNOWN].astype(int).T
-        colours.append(np.asarray(k.image)[y, x])
-        confidence.append(k.points.confidence[k.points.confidence >= KNOWN])
-    return Cloud(np.concatenate(points).astype(np.float32), joined(colours), joined(confidence))
+@dataclass(frozen=True)
+class PoseGraph:
+    """The graph of submaps, in the frames and units that it had before refinement."""
+
+    world_from_node: Float[np.ndarray, "n 4 4"]
+    """Similarities."""
+    ends: Int[np.ndarray, "e 2"]
+    i_from_j: Float[np.ndarray, "e 4 4"]
+    information: Float[np.ndarray, "e 7 7"]
+    """Of `solvers.pose_graph.edge_error`: translation, rotation, then the logarithm of scale."""
 
 
-def _as_given(known: Calibration) -> Intrinsics:
-    k1, k2 = (*known.distortion, 0.0, 0.0)[:2]
-    return Intrinsics(
-        known.width, known.height, known.fx, known.fy, known.cx, known.cy, k1, k2, True
-    )
+@dataclass(frozen=True)
+class Intrinsics:
+    """The camera, in pixels of the original image, with OpenCV's radial coefficients."""
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    k1: float
+    k2: float
+    focal_observable: bool
+    """False when the motion did not determine the focal length, which is then a guess."""
 
 
-def _intrinsics(
-    lens: Lens, size: tuple[int, int], original: tuple[int, int], observable: bool
-) -> Intrinsics:
-    camera, factor = lens.camera(), np.divide(original, size)
-    fx, fy = (float(camera.focal) * factor).tolist()
-    cx, cy = ((np.asarray(camera.centre) + 0.5) * factor - 0.5).tolist()
-    k1, k2 = camera.radial.tolist()
-    return Intrinsics(original[0], original[1], fx, fy, cx, cy, k1, k2, observable)
+@dataclass(frozen=True)
+class Loop:
+    """A verified revisit."""
+
+    kind: LoopKind
+    frame: int
+    earlier_frame: int
+    inliers: int
 
 
-def _warnings(
-    segment: np.ndarray, intrinsics: Intrinsics, registered: list[bool]
-) -> tuple[str, ...]:
-    warnings = []
-    if lost := np.sum(segment < 0):
-        warnings.append(f"{lost} of {len(segment)} frames were lost and have no pose")
-    if segment.max() > 0:
-        warnings.append(
-            f"no loop joins the {segment.max() + 1} segments, so each has its own frame and scale"
-        )
-    if not intrinsics.focal_observable:
-        warnings.append(
-            f"the focal length is unobservable from this motion, so {intrinsics.fx:.0f} px is a"
-            " guess and the map may be stretched; it takes a camera that turns"
-        )
-    if not all(registered):
-        warnings.append(
-            f"registration failed for {registered.count(False)} of {len(registered)} submaps,"
-            " whose keyframes kept the tracker's poses"
-        )
-    return tuple(warnings)
+@dataclass(frozen=True)
+class Result:
+    """A finished run. Frames of different segments share no coordinate frame or scale."""
+
+    times: Float[np.ndarray, " n"]
+    world_from_camera: Float[np.ndarray, "n 4 4"]
+    """In the frame of each frame's own segment; the identity for a lost frame."""
+    segment: Int[np.ndarray, " n"]
+    """0 for the segment with the most frames, then 1, 2, ...; -1 for a lost frame."""
+    is_keyframe: Bool[np.ndarray, " n"]
+    clouds: tuple[Cloud, ...]
+    """One for each segment."""
+    intrinsics: Intrinsics
+    loops: tuple[Loop, ...] = ()
+    warnings: tuple[str, ...] = ()
+    seconds: dict[str, float] = field(default_factory=dict)
+    """Time spent in each stage."""
+    failed: bool = False
+    """Most submaps could not be registered, so the result is not the reconstructor's."""
+    views: tuple[View, ...] = ()
+    """Every frame that the tracker took as a reference, by segment and then by time. Those that
+    `is_keyframe` leaves out are revisits. Depth maps hold only what other views confirmed."""
+    graph: PoseGraph | None = None
+    calibration: Calibration | None = None
+    """The camera that the captures came with, if they did."""
+    metric: bool = False
+    """Whether a sensor has made the metre the unit of segment 0."""
+    odometry: Float[np.ndarray, "n 4 4"] | None = None
+    """As `world_from_camera`, but as tracked: it drifts, and no loop makes it jump."""

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from ec3r_jax.slam.frontend import Following
-from ec3r_jax.slam.history import History
-from ec3r_jax.slam.keyframes import Keyframe, Link
-from ec3r_jax.slam.mapping import Buffer, Mapper
-from ec3r_jax.slam.records import Loop
+from ec3r_jax.slam.frontend.history import History
+from ec3r_jax.slam.frontend.observing import Following
+from ec3r_jax.slam.mapping.buffer import Buffer, Mapper
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Link
+from ec3r_jax.slam.mapping.submaps import CameraEstimate
+from ec3r_jax.slam.results import Loop
 from ec3r_jax.slam.state import State
-from ec3r_jax.slam.submaps import CameraEstimate
 
 
 class Snapshot(NamedTuple):

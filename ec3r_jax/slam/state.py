@@ -12,10 +12,10 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import SLOTS, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.graph import Constraint, Graph, LoopInfo, add_node, close_loop, empty_graph
-from ec3r_jax.slam.rectification import working_size
-from ec3r_jax.slam.registration import Frames, Registration, register
-from ec3r_jax.slam.tracking import SparseMap, StepInfo, Tracker, track
+from ec3r_jax.slam.frontend.rectification import working_size
+from ec3r_jax.slam.frontend.tracking import SparseMap, StepInfo, Tracker, track
+from ec3r_jax.slam.loops.graph import Constraint, Graph, LoopInfo, add_node, close_loop, empty_graph
+from ec3r_jax.slam.mapping.registration import PosedPoints, Registration, register
 from ec3r_jax.solvers.banded import Ordering
 
 FOCAL_GUESS = 0.8
@@ -32,8 +32,8 @@ class State(NamedTuple):
 class Decoded(NamedTuple):
     """A submap on its way into the state. Its first keyframe is one that a node already holds."""
 
-    stored: Frames
-    decoded: Frames
+    stored: PosedPoints
+    decoded: PosedPoints
     anchor_node: Int[AnyArray, ""]
     reference_row: Int[AnyArray, ""]
     """Which of the keyframes is the tracker's reference, or -1."""

@@ -20,12 +20,13 @@ from ec3r_jax.features.base import Features, Frame, Image
 from ec3r_jax.gradients import Record, pathwise, record, replay, trajectory_error
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam import pipeline
-from ec3r_jax.slam.frontend import follow
-from ec3r_jax.slam.keyframes import row_of
-from ec3r_jax.slam.parts import build_parts
-from ec3r_jax.slam.records import Capture, Result
+from ec3r_jax.slam import running
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.frontend.observing import follow
+from ec3r_jax.slam.results import Result
+from ec3r_jax.slam.system import build_parts
 from ec3r_jax.studies.objective import Local, Values
+from ec3r_jax.trees import row_of
 
 GATE_WIDTH = 0.1
 
@@ -53,7 +54,7 @@ class Trial:
         truth: Trajectory | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self.settings = replace(pipeline.resolve(settings or Settings()), dense=False)
+        self.settings = replace(running.resolve(settings or Settings()), dense=False)
         self.values: Values = self.settings.thresholds
         self.loss_name = "inconsistency" if truth is None else "ate"
         self._captures, self._truth = list(captures), truth
@@ -81,7 +82,7 @@ class Trial:
                 loss = self._replayed(recording.record, values, 0.0)[0]
                 loss /= float(np.mean(result.segment == 0))
             else:
-                result = pipeline.run(self._captures, settings, **self._parts)
+                result = running.run(self._captures, settings, **self._parts)
                 loss = _whole_ate(result, self._truth, self._positions)
         except Ec3rError:
             return math.inf

@@ -4,7 +4,7 @@ from PIL import Image
 from scenes import WIDTH, film
 
 from ec3r_jax.evaluation.room import loop_path
-from ec3r_jax.io.layouts import REPLICA_DEPTH_UNITS
+from ec3r_jax.io.inputs.layouts import REPLICA_DEPTH_UNITS
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,8 @@ from scenes import ate, film
 
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.room import loop_path
-from ec3r_jax.io import checkpoints, read_run
+from ec3r_jax.io import read_run
+from ec3r_jax.io.runs import checkpoints
 
 ORDER = [*range(14), *range(12, 2, -1)]
 

@@ -14,7 +14,7 @@ from ec3r_jax.evaluation.report import score
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.io import write_run
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.records import Cloud, Intrinsics, Result
+from ec3r_jax.slam.results import Cloud, Intrinsics, Result
 
 POSES = loop_path(40)[:4]
 RUN_FROM_TRUTH = Similarity(0.5, Rotation.from_rotvec([0.3, 1, 0]).as_matrix(), np.ones(3))

@@ -4,7 +4,7 @@ import pytest
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import associate
-from ec3r_jax.io.layouts import recognise
+from ec3r_jax.io.inputs.layouts import recognise
 
 
 def test_euroc_poses_are_moved_from_the_body_to_the_camera(tmp_path):

@@ -44,7 +44,7 @@ def test_neither_a_full_disk_nor_overwriting_loses_a_file(run, capsys, monkeypat
 
 
 def test_a_run_without_a_map_exports_its_trajectory_and_explains_the_rest(tmp_path, capsys):
-    run = shutil.copytree(Path(__file__).parents[1] / "io/run_v1", tmp_path / "run")
+    run = shutil.copytree(Path(__file__).parents[1] / "io/runs/run_v1", tmp_path / "run")
     assert main(["export", str(run), "--out", str(tmp_path / "out")]) == 0
     assert sorted(os.listdir(tmp_path / "out")) == ["euroc", "kitti"]
     assert capsys.readouterr().err.count("has no map.zip") == 5

@@ -15,7 +15,8 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export import export
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.io import write_run
-from ec3r_jax.slam.records import Calibration, Capture, PoseGraph
+from ec3r_jax.slam.captures import Calibration, Capture
+from ec3r_jax.slam.results import PoseGraph
 
 
 def difference(path, image):

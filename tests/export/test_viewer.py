@@ -12,7 +12,7 @@ from results import room_result
 
 from ec3r_jax.cli import main
 from ec3r_jax.export.viewer import Viewer
-from ec3r_jax.slam.records import Cloud
+from ec3r_jax.slam.results import Cloud
 
 QUIET = [
     "--disable-background-networking",

@@ -5,7 +5,7 @@ import pytest
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.features.curvature import Curvature, curvature
 from ec3r_jax.features.flow import PAIRS, dominant_flow
-from ec3r_jax.slam.landmarks import longest, observe
+from ec3r_jax.slam.mapping.landmarks import longest, observe
 
 
 @pytest.fixture(scope="module")

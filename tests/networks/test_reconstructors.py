@@ -7,12 +7,12 @@ import pytest
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.networks import fast3r, frames, vggt
 from ec3r_jax.networks.images import fit_to_patches
-from ec3r_jax.slam.reconstructors import fast3r as fast3r_reconstructor
-from ec3r_jax.slam.reconstructors import vggt as vggt_reconstructor
-from ec3r_jax.slam.reconstructors.base import Hints
-from ec3r_jax.slam.reconstructors.fast3r import Fast3r
-from ec3r_jax.slam.reconstructors.vggt import Vggt
-from ec3r_jax.slam.records import Capture
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.mapping.reconstructors import fast3r as fast3r_reconstructor
+from ec3r_jax.slam.mapping.reconstructors import vggt as vggt_reconstructor
+from ec3r_jax.slam.mapping.reconstructors.base import Hints
+from ec3r_jax.slam.mapping.reconstructors.fast3r import Fast3r
+from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

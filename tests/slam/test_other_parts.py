@@ -12,12 +12,12 @@ from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.features.base import SLOTS
 from ec3r_jax.features.curvature import Curvature
-from ec3r_jax.io import records_codec
+from ec3r_jax.io.runs import checkpoint_codec
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.frontend import observe
-from ec3r_jax.slam.parts import build_parts
-from ec3r_jax.slam.shelf import Shelf
+from ec3r_jax.slam.frontend.observing import observe
+from ec3r_jax.slam.spill import SpillFile
 from ec3r_jax.slam.stopwatch import Stopwatch
+from ec3r_jax.slam.system import build_parts
 from ec3r_jax.studies.trial import Trial
 
 POSES = loop_path(120)[:14]
@@ -29,14 +29,14 @@ def captures():
 
 
 def stored(tree):
-    return records_codec.decode(*records_codec.encode(tree), Shelf())
+    return checkpoint_codec.decode(*checkpoint_codec.encode(tree), SpillFile())
 
 
 def test_curvature_tracks_give_the_path_and_by_their_mesh_the_room(captures, monkeypatch):
     """With the usual number of slots, whose programs are compiled, and limits to match."""
     monkeypatch.setattr("ec3r_jax.features.curvature.SLOTS", SLOTS)
-    monkeypatch.setattr("ec3r_jax.slam.refinement.MAX_ANCHORED", 300)
-    monkeypatch.setattr("ec3r_jax.slam.reconstructors.geometric.MIN_TILES", 2)
+    monkeypatch.setattr("ec3r_jax.slam.finishing.refinement.MAX_ANCHORED", 300)
+    monkeypatch.setattr("ec3r_jax.slam.mapping.reconstructors.geometric.MIN_TILES", 2)
     result = run(captures, Settings(features="curvature", dense_method="delaunay", loops="none"))
     assert (result.segment == 0).all() and ate(result, POSES) < 0.01 and not result.failed
     view = result.views[len(result.views) // 2]

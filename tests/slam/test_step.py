@@ -9,7 +9,7 @@ import ec3r_jax
 from ec3r_jax import Params, Status, follow, initial_state, step
 from ec3r_jax.evaluation.room import loop_path
 from ec3r_jax.features.classic import Classic
-from ec3r_jax.slam import graph as graphs
+from ec3r_jax.slam.loops import graph as graphs
 
 
 @pytest.fixture(scope="module")

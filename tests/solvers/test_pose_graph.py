@@ -7,8 +7,8 @@ import pytest
 from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
-from ec3r_jax.slam import graph as graphs
-from ec3r_jax.slam.recent import recent_part
+from ec3r_jax.slam.loops import graph as graphs
+from ec3r_jax.slam.loops.subgraph import recent_part
 from ec3r_jax.solvers.banded import band_ordering
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.pose_graph import Edges, optimise

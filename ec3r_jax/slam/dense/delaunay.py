@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay, QhullError
 
 from ec3r_jax.arrays import Keep, zero_padded
 from ec3r_jax.slam.dense.grid import grid_shape, make_lenses
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
 from ec3r_jax.solvers import nltgv
 from ec3r_jax.threads import in_threads
 

@@ -25,7 +25,7 @@ from ec3r_jax.slam.dense.grid import (
     warp,
 )
 from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, Overlap, choose, find_overlaps
-from ec3r_jax.slam.records import Cloud, View
+from ec3r_jax.slam.results import Cloud, View
 from ec3r_jax.threads import in_threads
 
 WITNESSES = 10

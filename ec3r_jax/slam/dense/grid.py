@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
 
 GRID_PIXELS = 320 * 240
 CACHED = 128

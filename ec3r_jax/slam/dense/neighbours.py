@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from ec3r_jax.slam.dense.grid import Lens
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
 
 NEAR_IN_TIME = 8
 NEAR_IN_SPACE = 32

@@ -19,7 +19,7 @@ from ec3r_jax.slam.dense.grid import (
 )
 from ec3r_jax.slam.dense.neighbours import NEAR_IN_TIME, Overlap, choose, find_overlaps
 from ec3r_jax.slam.dense.sweep import sweep
-from ec3r_jax.slam.records import View
+from ec3r_jax.slam.results import View
 from ec3r_jax.threads import in_threads
 
 SOURCES = 6

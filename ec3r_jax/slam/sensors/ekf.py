@@ -15,8 +15,8 @@ from scipy.spatial.transform import Rotation
 from ec3r_jax.arrays import AnyArray, capacity, zero_padded
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.rigid import compose
-from ec3r_jax.slam.records import VelocityLog
-from ec3r_jax.slam.sensors.coverage import covered, spaced
+from ec3r_jax.slam.captures import VelocityLog
+from ec3r_jax.slam.frontend.log_coverage import covered, spaced
 
 SPACING = 0.2
 """Seconds between visual updates. The jitter between closer frames would pass for motion."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.rigid import compose, skew
-from ec3r_jax.slam.records import Imu
+from ec3r_jax.slam.captures import Imu
 
 CHUNK = 64
 """Samples in one call, so that intervals of every length share a compiled program."""

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.arrays import AnyArray, capacity, nearest, zero_padded
+from ec3r_jax.arrays import AnyArray, capacity, nearest, scaling, zero_padded
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.sim3 import Sim3
-from ec3r_jax.slam.keyframes import scaling
-from ec3r_jax.slam.sensors.motion import pose_error
+from ec3r_jax.slam.frontend.rig.motion import pose_error
 from ec3r_jax.solvers import banded, pose_graph
 from ec3r_jax.solvers.factors import Factor, Values
 from ec3r_jax.solvers.kernels import cauchy, huber

@@ -14,7 +14,7 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import Image
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.sensors.motion import KERNEL_SCALES, Motion, fit_motion
+from ec3r_jax.slam.frontend.rig.motion import KERNEL_SCALES, Motion, fit_motion
 from ec3r_jax.solvers.pose import Correspondences, reprojection
 
 SHRINK = 2

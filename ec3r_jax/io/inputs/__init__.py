@@ -1,0 +1,1 @@
+"""Videos, folders, bags, calibrations and logs, as captures."""

@@ -1,0 +1,84 @@
+"""Mask images, and which frame each belongs to."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError, Warn
+from ec3r_jax.io.inputs.images import UnreadableImage, list_images, read_mask
+from ec3r_jax.slam.captures import Capture
+
+ASPECT_TOLERANCE = 0.05
+"""Segmentation networks round the sides of their output."""
+
+Label = str | int
+"""A frame's file name, or its number from 0 in a video or a bag."""
+Labelled = Iterator[tuple[Label, Capture]]
+
+
+def with_one_mask(frames: Labelled, path: Path) -> Labelled:
+    mask = read_mask(path)
+    if not mask.any():
+        raise Ec3rError(f"{path} is all black, so it would hide everything")
+    for label, capture in frames:
+        yield label, _masked(capture, mask, path)
+
+
+def match_masks(folder: Path, labels: Iterable[str] | range) -> dict[Label, Path]:
+    """The folder's masks for the frames with these names or numbers."""
+    paths = list_images(folder)
+    masks: dict[Label, Path] = {}
+    if isinstance(labels, range):
+        rule = "end in the frame's number, counted from 0, such as 000012.png"
+        for path in paths:
+            match = re.search(r"(\d+)\D*$", path.stem)
+            if match and (number := int(match[1])) in labels:
+                if number in masks:
+                    raise Ec3rError(f"{masks[number]} and {path.name} are both for frame {number}")
+                masks[number] = path
+    else:
+        rule = "be its image's, such as a.png or a.jpg.png for a.jpg"
+        stems = {path.stem.casefold(): path for path in paths}
+        stems |= {path.stem: path for path in paths}
+        for name in labels:
+            keys = (name, Path(name).stem, name.casefold(), Path(name).stem.casefold())
+            if key := next((key for key in keys if key in stems), None):
+                masks[name] = stems[key]
+    if not masks:
+        raise Ec3rError(f"no mask in {folder} matches a frame; a mask's name must {rule}")
+    return masks
+
+
+def with_masks(frames: Labelled, masks: dict[Label, Path], warn: Warn) -> Labelled:
+    """A frame without a readable mask is used whole."""
+    folder, missing, count = next(iter(masks.values())).parent, [], 0
+    for label, capture in frames:
+        count += 1
+        if label not in masks:
+            missing.append(label)
+        else:
+            try:
+                capture = _masked(capture, read_mask(masks[label]), masks[label])
+            except UnreadableImage as error:
+                warn(f"used a frame without its mask: {error}")
+        yield label, capture
+    if missing and len(missing) == count:
+        raise Ec3rError(f"no mask in {folder} matches one of the {count} frames that were read")
+    if missing:
+        hint = " (frames count from 0)" if missing[0] == 0 else ""
+        warn(
+            f"{folder} has no mask for {len(missing)} of {count} frames, which were used whole;"
+            f" the first is {missing[0]}{hint}"
+        )
+
+
+def _masked(capture: Capture, mask: np.ndarray, path: Path) -> Capture:
+    (rows, columns), (height, width) = mask.shape, capture.image.shape[:2]
+    if abs(columns * height / (rows * width) - 1) > ASPECT_TOLERANCE:
+        raise Ec3rError(
+            f"{path} is {columns}x{rows}, another shape than the {width}x{height} frames"
+        )
+    return replace(capture, mask=mask)

@@ -1,0 +1,136 @@
+"""Any supported input as one stream of captures."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+
+from ec3r_jax.errors import Ec3rError, Warn
+from ec3r_jax.io.inputs import bags
+from ec3r_jax.io.inputs.calibration import file_camera, no_calibration, to_calibration
+from ec3r_jax.io.inputs.calibration_files import CameraFields, read_cameras
+from ec3r_jax.io.inputs.masks import Labelled, match_masks, with_masks, with_one_mask
+from ec3r_jax.io.inputs.sensor_input import Request, attach
+from ec3r_jax.io.inputs.sources import Reader, Source, in_depth_units, open_source
+from ec3r_jax.settings import Sensor, sensor_names
+from ec3r_jax.slam.captures import Calibration, Capture
+
+
+@dataclass
+class Sequence:
+    """Captures of one size in order of time, decoded on demand. It can be iterated again."""
+
+    kind: str
+    """folder, video, bag, tum, 7-scenes, replica, euroc, kalibr or kitti."""
+    count: int | None
+    """How many frames to expect, None if unknown. Damaged frames make it an overestimate."""
+    _read: Callable[[Warn], Iterator[Capture]] = field(repr=False)
+    warnings: list[str] = field(default_factory=list)
+    """What was skipped, and why. It grows during iteration."""
+    use: tuple[Sensor, ...] = ()
+    """The sensors that it was opened with."""
+    topic: str | None = None
+    """Of a bag's images, also where a rig file chose it."""
+
+    def __iter__(self) -> Iterator[Capture]:
+        return self._read(self._warn)
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+
+def open_sequence(
+    path: str | os.PathLike[str],
+    *,
+    fps: float = 30.0,
+    depth: bool = False,
+    start: int = 0,
+    stop: int | None = None,
+    stride: int = 1,
+    topic: str | None = None,
+    calibration: str | os.PathLike[str] | None = None,
+    masks: str | os.PathLike[str] | None = None,
+    use: Iterable[str] = (),
+    rig: str | os.PathLike[str] | None = None,
+    depth_units: float | None = None,
+    pose_priors: str | os.PathLike[str] | None = None,
+    velocity_log: str | os.PathLike[str] | None = None,
+) -> Sequence:
+    """Opens a video, a ROS bag, a folder of images or a data set's folder.
+
+    `fps` gives times to frames that have none. `start`, `stop` and `stride` slice the frames
+    without changing their times. With `depth`, the captures that have a depth map carry it.
+    `topic` chooses among a bag's image topics. `calibration` is a file, or "dataset" for the
+    input's own. `masks` is one image or a folder with one for each frame; black is ignored.
+
+    `use` names the sensors to read: depth, stereo, imu. Their calibration is the data set's, or
+    that in the Kalibr file `rig`. `depth_units` are the stored units in a metre. `pose_priors` is
+    a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and attitude.
+    """
+    path, use = Path(path), sensor_names(use)
+    request = Request(use, _path(rig), _path(pose_priors), _path(velocity_log))
+    if calibration is None and request.rig:
+        calibration = request.rig.absolute()
+    elif calibration is None and use:
+        calibration = "dataset"
+    elif calibration is not None and request.rig is None and os.fspath(calibration) != "dataset":
+        request = request._replace(rig=Path(calibration), rig_is_optional=True)
+    if not (math.isfinite(fps) and fps > 0):
+        raise Ec3rError(f"fps must be a positive number, not {fps}")
+    if stride < 1:
+        raise Ec3rError(f"stride must be at least 1, not {stride}")
+    if start < 0 or (stop is not None and stop <= start):
+        raise Ec3rError(f"start must be at least 0 and less than stop, not {start} and {stop}")
+    if not path.exists():
+        raise Ec3rError(f"{path} does not exist")
+    if rig and topic is None and bags.is_bag(path):
+        topic = next(iter(read_cameras(Path(rig)).values())).word("rostopic") or None
+    chosen = slice(start, stop, stride)
+    source = open_source(path, fps, depth or "depth" in use, chosen, topic)
+    if depth_units is not None or "depth" in use:
+        source = in_depth_units(source, depth_units)
+    sequence = Sequence(source.kind, source.count, lambda warn: _captures(source.read(warn)))
+    first = list(islice(sequence, 2))
+    if (usable := len(first)) < 2:
+        among = "" if chosen == slice(0, None, 1) else " within start, stop and stride"
+        cause = f" ({sequence.warnings[0]})" if sequence.warnings else ""
+        frames = "only one usable frame" if usable else "no usable frames"
+        raise Ec3rError(f"{path} has {frames}{among}; at least two are needed{cause}")
+    read, known = source.read, None
+    if calibration is not None:
+        camera = _camera(source, calibration, sequence._warn)
+        height, width = first[0].image.shape[:2]
+        known = to_calibration(camera, (width, height), sequence._warn)
+    if masks is not None:
+        read = _masked(source, Path(masks))
+        next(read(sequence._warn))  # A wrong mask is refused now, not during the run.
+    if use or request.priors or request.velocity:
+        read = attach(request, source, known, read, sequence._warn)
+    topic = source.name if source.bag else None
+    return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use, topic=topic)
+
+
+def _path(given: str | os.PathLike[str] | None) -> Path | None:
+    return None if given is None else Path(given)
+
+
+def _captures(frames: Labelled, calibration: Calibration | None = None) -> Iterator[Capture]:
+    return (replace(capture, calibration=calibration) for _, capture in frames)
+
+
+def _camera(source: Source, calibration: str | os.PathLike[str], warn: Warn) -> CameraFields:
+    if os.fspath(calibration) != "dataset":
+        return file_camera(Path(calibration), source.name, warn)
+    if source.camera is None:
+        raise no_calibration(source.path)
+    return source.camera(warn)
+
+
+def _masked(source: Source, path: Path) -> Reader:
+    if not path.is_dir():
+        return lambda warn: with_one_mask(source.read(warn), path)
+    masks = match_masks(path, source.labels)
+    return lambda warn: with_masks(source.read(warn), masks, warn)

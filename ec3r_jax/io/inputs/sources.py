@@ -1,0 +1,179 @@
+"""The first camera's frames, from a bag, a video or a folder, behind one record."""
+
+import math
+import sys
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError, Warn
+from ec3r_jax.io.inputs import bags, video
+from ec3r_jax.io.inputs.calibration import folder_camera
+from ec3r_jax.io.inputs.calibration_files import CameraFields
+from ec3r_jax.io.inputs.images import SUFFIXES, UnreadableImage, is_image, list_files, read_colour
+from ec3r_jax.io.inputs.layouts import Entry, recognise
+from ec3r_jax.io.inputs.masks import Label, Labelled
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.frontend.sensor_checks import median_depth
+
+INDOOR_DEPTH = (0.4, 7.0)
+"""The median, in metres, that the sensors of the RGB-D data sets can give."""
+_DEPTH_SAMPLES = 7
+_SIZE_SAMPLES = 5
+
+Reader = Callable[[Warn], Labelled]
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    kind: str
+    count: int | None
+    read: Reader
+    labels: list[str] | range
+    """Of the frames that it may have."""
+    name: str = ""
+    """The topic, or the folder of the images, by which a calibration file may know the camera."""
+    camera: Callable[[Warn], CameraFields] | None = None
+    """Reads the calibration that came with it."""
+    entries: list[Entry] = field(default_factory=list)
+    """Of a folder's chosen frames."""
+    bag: bags.Bag | None = None
+
+    def times(self) -> dict[Label, float]:
+        if self.entries:
+            return {entry.image.name: entry.time for entry in self.entries}
+        return {label: capture.time for label, capture in self.read(lambda _: None)}
+
+    def span(self) -> tuple[float, float]:
+        """The end of a stream is not known before it is read."""
+        if self.entries:
+            return self.entries[0].time, self.entries[-1].time
+        return next(self.read(lambda _: None))[1].time, math.inf
+
+
+def open_source(path: Path, fps: float, depth: bool, chosen: slice, topic: str | None) -> Source:
+    """The chosen frames of whatever `path` is, which must exist."""
+    if bags.is_bag(path):
+        return _open_bag(path, depth, chosen, topic)
+    if topic is not None:
+        raise Ec3rError(f"{path} is not a ROS bag, so it has no topic {topic}")
+    return (_open_folder if path.is_dir() else _open_video)(path, fps, depth, chosen)
+
+
+def in_depth_units(source: Source, units: float | None) -> Source:
+    """With depth in the units given. Without any, the data set's must give plausible depths."""
+    readers = [entry.depth for entry in source.entries if entry.depth]
+    if units is None:
+        _check_indoors(source, readers)
+        return source
+    if not 0 < units < math.inf:
+        raise Ec3rError(f"depth units must be a positive number, not {units}")
+    if not readers:
+        raise Ec3rError("depth units are given, but no depth is read; add --use depth")
+    entries = [
+        entry._replace(depth=entry.depth and partial(entry.depth, units_per_metre=units))
+        for entry in source.entries
+    ]
+    read = partial(_read_entries, entries, _usual_shape(entries))
+    return replace(source, entries=entries, read=read)
+
+
+def _check_indoors(source: Source, readers: list[Callable[..., np.ndarray]]) -> None:
+    maps = []
+    for read in readers[:: len(readers) // _DEPTH_SAMPLES + 1]:
+        with suppress(UnreadableImage):
+            maps.append(read())
+    if (median := median_depth(maps)) and not INDOOR_DEPTH[0] < median < INDOOR_DEPTH[1]:
+        raise Ec3rError(
+            f"the depth of {source.path} has a median of {median:.3g} m in the unit of the"
+            f" {source.kind} layout, so it seems to be in the wrong unit; give the units in a metre"
+            " as --depth-units, such as 1000 for millimetres"
+        )
+
+
+def _open_bag(path: Path, depth: bool, chosen: slice, topic: str | None) -> Source:
+    if depth:
+        raise Ec3rError(_no_depth(path))
+    bag = bags.open_bag(path)
+    topic = bags.image_topic(bag, topic)
+    numbers = range(bag.topics[topic].messages)[chosen]
+    read = partial(bags.read_images, bag, topic, chosen)
+    camera = partial(bags.camera_info, bag, topic)
+    return Source(path, "bag", len(numbers), read, numbers, topic, camera, bag=bag)
+
+
+def _open_video(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
+    if not path.is_file():
+        raise Ec3rError(f"{path} is neither a file nor a folder")
+    if path.suffix.lower() in SUFFIXES and is_image(path):
+        raise Ec3rError(f"{path} is a single image; give a video or a folder of images")
+    total = video.count_frames(path)
+    if depth:
+        raise Ec3rError(_no_depth(path))
+    numbers = range(total or sys.maxsize)[chosen]
+    read = partial(video.read_video, path, fps, chosen)
+    return Source(path, "video", len(numbers) if total else None, read, numbers)
+
+
+def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
+    kind, entries = recognise(path, fps, depth)
+    if not entries:
+        raise Ec3rError(f"{path} holds no images ({' '.join(SUFFIXES)}){_instead(path)}")
+    images = entries[0].image.absolute().parent
+    name = images.parent.name if images.name == "data" else images.name
+    entries = entries[chosen]
+    if depth and entries and not any(entry.depth for entry in entries):
+        raise Ec3rError(_no_depth(path))
+    read = partial(_read_entries, entries, _usual_shape(entries))
+    labels = [entry.image.name for entry in entries]
+    return Source(
+        path, kind, len(entries), read, labels, name, partial(folder_camera, kind, path), entries
+    )
+
+
+def _instead(folder: Path) -> str:
+    if others := list_files(folder, (".heic", ".heif", ".avif", ".dng", ".exr")):
+        return f"; convert files such as {others[0].name} to JPEG or PNG"
+    if recordings := list_files(folder, (".bag", ".mp4", ".mov", ".mkv", ".avi")):
+        return f"; try a file inside it, such as {recordings[0]}"
+    inside = sorted(p for p in folder.iterdir() if p.is_dir() and p.name[0] != ".")
+    return f"; try a folder inside it, such as {inside[0]}" if inside else ""
+
+
+def _no_depth(path: Path) -> str:
+    return f"found no depth for the frames of {path}; it is read from TUM, 7-Scenes and Replica"
+
+
+def _usual_shape(entries: list[Entry]) -> tuple[int, ...] | None:
+    """By a vote, so that a stray image at the start cannot disqualify all the others."""
+    shapes: Counter[tuple[int, ...]] = Counter()
+    for entry in entries[:: max(1, len(entries) // _SIZE_SAMPLES)]:
+        with suppress(UnreadableImage):
+            shapes[read_colour(entry.image).shape] += 1
+    return shapes.most_common(1)[0][0] if shapes else None
+
+
+def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: Warn) -> Labelled:
+    for entry in entries:
+        try:
+            image = read_colour(entry.image)
+        except UnreadableImage as error:
+            warn(f"skipped a frame: {error}")
+            continue
+        shape = shape or image.shape
+        if image.shape != shape:
+            size, usual = (f"{s[1]}x{s[0]}" for s in (image.shape, shape))
+            warn(f"skipped a frame: {entry.image} is {size}, but the others are {usual}")
+            continue
+        try:
+            depth = entry.depth() if entry.depth else None
+        except UnreadableImage as error:
+            warn(f"skipped a depth map: {error}")
+            depth = None
+        yield entry.image.name, Capture(entry.time, image, depth)

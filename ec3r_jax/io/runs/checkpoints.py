@@ -1,0 +1,204 @@
+"""Checkpoints of a run, in its folder. docs/resuming.md describes the files.
+
+A checkpoint counts from the moment that `latest.json` is renamed into place. Until then nothing
+that the one before it needs is changed, so the process may die at any point.
+"""
+
+import errno
+import itertools
+import json
+import os
+import shutil
+import time
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from filelock import FileLock, Timeout
+
+from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.io.files import write_files
+from ec3r_jax.io.runs.checkpoint_codec import decode, encode
+from ec3r_jax.slam.captures import Capture, Sensors
+from ec3r_jax.slam.snapshot import Snapshot
+from ec3r_jax.slam.spill import SpillFile
+
+FORMAT_VERSION = 1
+FOLDER = "checkpoint"
+_LATEST = "latest.json"
+_SHELF = "shelf.bin"
+_LOCK = "lock"
+PATIENCE = 20
+"""The time between checkpoints is at least this many times what the last one took."""
+
+
+def has_checkpoint(run_folder: Path) -> bool:
+    return (run_folder / FOLDER / _LATEST).is_file()
+
+
+class Checkpoints:
+    """The pipeline's `Keeper`. As a context, it holds the folder against other processes."""
+
+    def __init__(
+        self, run_folder: Path, settings: dict[str, Any], seconds: float, resume: bool
+    ) -> None:
+        self.folder, self.seconds, self._resume = run_folder / FOLDER, seconds, resume
+        self.settings = json.loads(json.dumps(settings, default=str))
+        self.restored: Snapshot | None = None
+        self.stopping = False
+        """Set this to end the input early."""
+        self.stopped = False
+        """Whether the input was in fact cut short."""
+        self._digests: list[int] = []
+        self._record: dict[str, Any] = {}
+        self._due = time.monotonic() + seconds
+
+    def __enter__(self) -> "Checkpoints":
+        self._made = [p for p in (self.folder, *self.folder.parents) if not p.exists()]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(self.folder / _LOCK, timeout=0)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise Ec3rError(f"another run is writing to {self.folder.parent}") from None
+        if self._resume and has_checkpoint(self.folder.parent):
+            try:
+                self._restore()
+            except BaseException:
+                self._lock.release()
+                raise
+        else:
+            self.discard()
+            self.spill = SpillFile(self.folder / _SHELF)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Without a checkpoint to go on from, nothing is left behind."""
+        empty = not has_checkpoint(self.folder.parent)
+        if empty:
+            self.discard()
+        self._lock.release()
+        if empty:
+            with suppress(OSError):
+                (self.folder / _LOCK).unlink(missing_ok=True)
+                for folder in self._made or [self.folder]:
+                    folder.rmdir()
+
+    def discard(self) -> None:
+        (self.folder / _LATEST).unlink(missing_ok=True)
+        self._remove_states(but="")
+        with suppress(OSError):
+            (self.folder / _SHELF).unlink()
+
+    def remaining(self, captures: Iterable[Capture]) -> Iterator[Capture]:
+        """The captures after those of the checkpoint, which must be the same as they were."""
+        done, digest = self._record.get("frames", 0), 0
+        for index, capture in enumerate(captures):
+            if self.stopping and index > max(done, 1):
+                self.stopped = True
+                return
+            if index == 0 and capture.sensors:
+                digest = _sensors_digest(capture.sensors)
+            digest = _digest(capture, digest)
+            self._digests.append(digest)
+            if index == done - 1 and digest != self._record["digest"]:
+                break
+            if index >= done:
+                yield capture
+        if done and len(self._digests) <= done:
+            raise Ec3rError(f"the input is not the one that {self.folder} was made from")
+
+    def offer(self, snapshot: Callable[[], Snapshot], is_last: bool) -> None:
+        start = time.monotonic()
+        if start >= self._due or (is_last and self.stopped):
+            orbax = _orbax()
+            start = time.monotonic()
+            self._save(orbax, snapshot())
+            now = time.monotonic()
+            self._due = now + (max(self.seconds, PATIENCE * (now - start)) if self.seconds else 0)
+
+    def _save(self, orbax: Any, snapshot: Snapshot) -> None:
+        frames = len(snapshot.history.times)
+        if frames == self._record.get("frames"):
+            return
+        structure, arrays = encode(snapshot)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "settings": self.settings,
+            "frames": frames,
+            "digest": self._digests[frames - 1],
+            "shelf_bytes": self.spill.size,
+            "arrays": f"state-{frames}",
+            "structure": structure,
+        }
+        try:
+            self.spill.sync()
+            orbax.save((self.folder / f"state-{frames}").absolute(), arrays, force=True)
+            write_files(self.folder, iter([("next.json", json.dumps(record).encode())]))
+            (self.folder / "next.json").replace(self.folder / _LATEST)
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            self._remove_states(but=self._record.get("arrays", ""))
+            full = os.strerror(errno.ENOSPC)
+            cause = full if full in str(error) else getattr(error, "strerror", None) or error
+            raise Ec3rError(f"cannot write a checkpoint to {self.folder}: {cause}") from error
+        self._record = record
+        self._remove_states(but=f"state-{frames}")
+
+    def _restore(self) -> None:
+        try:
+            record = json.loads((self.folder / _LATEST).read_bytes())
+            check_version(self.folder, record["format_version"], FORMAT_VERSION)
+            if changes := list(_changes(record["settings"], self.settings)):
+                raise Ec3rError(f"{self.folder} was made with other settings: {', '.join(changes)}")
+            if (self.folder / _SHELF).stat().st_size < record["shelf_bytes"]:
+                raise ValueError(f"{_SHELF} has been cut short")
+            arrays = _orbax().restore((self.folder / record["arrays"]).absolute())
+            self.spill = SpillFile(self.folder / _SHELF, record["shelf_bytes"])
+            self.restored, self._record = decode(record["structure"], arrays, self.spill), record
+        except Ec3rError:
+            raise
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise Ec3rError(
+                f"{self.folder} is damaged ({type(error).__name__}: {error}); start again with"
+                " --overwrite and without --resume"
+            ) from error
+
+    def _remove_states(self, but: str) -> None:
+        (self.folder / "next.json").unlink(missing_ok=True)
+        for path in self.folder.glob("state-*"):
+            if path.name != but:
+                shutil.rmtree(path, ignore_errors=True)
+
+
+def _orbax() -> Any:
+    import orbax.checkpoint  # It takes seconds to import, and a short run never needs it.
+
+    return orbax.checkpoint.PyTreeCheckpointer()
+
+
+def _digest(capture: Capture, before: int) -> int:
+    maps = (
+        m for m in (capture.image, capture.depth, capture.mask, *capture.others) if m is not None
+    )
+    numbers = [capture.time, *([capture.calibration.fx] if capture.calibration else [])]
+    samples = itertools.chain([np.array(numbers, float)], (m[::16, ::16] for m in maps))
+    return zlib.crc32(b"".join(sample.tobytes() for sample in samples), before)
+
+
+def _sensors_digest(sensors: Sensors) -> int:
+    leaves = (leaf for leaf in jax.tree.leaves(astuple(sensors)) if not isinstance(leaf, str))
+    return zlib.crc32(b"".join(np.asarray(leaf, float).tobytes() for leaf in leaves))
+
+
+def _changes(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    """A setting that only a later release knows is no change."""
+    for name in sorted(old.keys() & new.keys()):
+        if isinstance(old[name], dict) and isinstance(new[name], dict):
+            yield from _changes(old[name], new[name])
+        elif old[name] != new[name]:
+            yield f"{name} was {old[name]} and is now {new[name]}"

@@ -1,0 +1,195 @@
+"""map.zip: a result's views, graph and cloud confidences. docs/formats.md describes it."""
+
+import json
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from io import BytesIO
+from pathlib import Path
+from typing import Any, BinaryIO
+from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
+
+import cv2
+import numpy as np
+
+from ec3r_jax.arrays import Bulk, Lazy
+from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.slam.results import PoseGraph, Result, View
+
+FORMAT_VERSION = 1
+_INDEX = "map.json"
+_JPEG_QUALITY = 95
+_KEYPOINTS = ("pixels", "keypoint_depth", "keypoint_confidence", "landmark")
+_BULK = ("image", "depth", "confidence", "mask", "descriptors")
+_DAMAGE = (BadZipFile, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """Fetches one bulky array of a view."""
+
+    path: Path
+    archive: ZipFile
+    number: int
+    kind: str
+    about: dict[str, Any]
+
+    def encoded(self) -> bytes:
+        with _reading(self.path):
+            return self.archive.read(_member(self.number, self.kind))
+
+    def __call__(self) -> np.ndarray:
+        with _reading(self.path):
+            return _decode(self.kind, self.encoded(), self.about).reshape(self.about["shape"])
+
+
+def write_map(file: BinaryIO, result: Result) -> None:
+    """Holds one view's arrays in memory at a time. Equal results give equal bytes."""
+    with ZipFile(file, "w") as archive:
+
+        def put(name: str, data: bytes) -> None:
+            entry = ZipInfo(name)
+            entry.create_system, entry.external_attr = 3, 0o644 << 16
+            squeezed = name.endswith(("mask.npy", _INDEX))
+            archive.writestr(entry, data, ZIP_DEFLATED if squeezed else ZIP_STORED)
+
+        views = [_write_view(put, number, view) for number, view in enumerate(result.views)]
+        for name, array in vars(result.graph).items() if result.graph else ():
+            put(f"graph/{name}.npy", _npy(array))
+        for segment, cloud in enumerate(result.clouds):
+            if cloud.confidence is not None:
+                halves = np.nan_to_num(cloud.confidence.clip(0, 65504).astype("<f2"), copy=False)
+                put(f"clouds/{segment}/confidence.npy", _npy(halves))
+        put(_INDEX, json.dumps({"format_version": FORMAT_VERSION, "views": views}).encode())
+
+
+def read_map(path: Path, result: Result) -> Result:
+    """`result` with what the file holds. The file stays open, so it may be replaced meanwhile."""
+    with _reading(path):
+        # Windows cannot replace a file that is open.
+        archive = ZipFile(BytesIO(path.read_bytes()) if sys.platform == "win32" else path)
+        index, members = json.loads(archive.read(_INDEX)), set(archive.namelist())
+        check_version(path, index["format_version"], FORMAT_VERSION)
+        views = tuple(_read_view(path, archive, *row) for row in enumerate(index["views"]))
+        graph, clouds = None, list(result.clouds)
+        if "graph/ends.npy" in members:
+            parts = (archive.read(f"graph/{field.name}.npy") for field in fields(PoseGraph))
+            graph = PoseGraph(*map(_array, parts))
+        for segment, cloud in enumerate(clouds):
+            if (name := f"clouds/{segment}/confidence.npy") in members:
+                confidence = _array(archive.read(name)).astype(np.float32)
+                if confidence.shape != (len(cloud.points),):
+                    raise Ec3rError(f"{path} does not belong to the cloud beside it")
+                clouds[segment] = replace(cloud, confidence=confidence)
+    return replace(result, views=views, graph=graph, clouds=tuple(clouds))
+
+
+def as_jpeg(image: Bulk) -> bytes:
+    """An RGB image as a JPEG file. One that `read_map` gave is not compressed a second time."""
+    return _encode("image", image)[0]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (*_DAMAGE, zlib.error, cv2.error) as error:
+        raise Ec3rError(
+            f"{path} is damaged ({type(error).__name__}: {error}); without this file the"
+            " trajectory and the cloud can still be read"
+        ) from error
+
+
+def _member(number: int, kind: str) -> str:
+    return f"views/{number:06d}/{kind}.{'jpg' if kind == 'image' else 'npy'}"
+
+
+def _write_view(put: Callable[[str, bytes], None], number: int, view: View) -> dict[str, Any]:
+    arrays: dict[str, dict[str, Any]] = {}
+    for kind in (*_KEYPOINTS, *_BULK):
+        if (array := getattr(view, kind)) is not None:
+            data, arrays[kind] = _encode(kind, array)
+            put(_member(number, kind), data)
+    return {
+        "frame": int(view.frame),
+        "time": float(view.time),
+        "segment": int(view.segment),
+        "world_from_camera": np.asarray(view.world_from_camera).tolist(),
+        "camera": {name: np.asarray(x).tolist() for name, x in view.camera._asdict().items()},
+        "arrays": arrays,
+    }
+
+
+def _read_view(path: Path, archive: ZipFile, number: int, entry: dict[str, Any]) -> View:
+    arrays: dict[str, Any] = {}
+    for kind, about in entry["arrays"].items():
+        stored = _Stored(path, archive, number, kind, about)
+        arrays[kind] = Lazy(tuple(about["shape"]), stored) if kind in _BULK else stored()
+    return View(
+        world_from_camera=np.array(entry["world_from_camera"], float).reshape(4, 4),
+        camera=Camera.on_host(**entry["camera"]),
+        frame=entry["frame"],
+        time=entry["time"],
+        segment=entry["segment"],
+        **arrays,
+    )
+
+
+def _encode(kind: str, bulk: Bulk) -> tuple[bytes, dict[str, Any]]:
+    """A member's bytes, and what the index must say about it."""
+    if isinstance(bulk, Lazy) and isinstance(bulk.fetch, _Stored) and bulk.fetch.kind == kind:
+        return bulk.fetch.encoded(), bulk.fetch.about
+    array = np.asarray(bulk)
+    about: dict[str, Any] = {"shape": array.shape}
+    if kind == "image":
+        bgr = cv2.cvtColor(array, cv2.COLOR_RGB2BGR)
+        jpeg = cv2.imencode(".jpg", bgr, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+        return jpeg.tobytes(), about
+    if kind in ("depth", "confidence"):
+        array, about["range"] = _log_codes(array, np.uint16 if kind == "depth" else np.uint8)
+    elif kind == "descriptors":
+        array = np.nan_to_num(array.astype(np.float32), posinf=0, neginf=0)
+        largest = np.abs(array).max(-1, keepdims=True, initial=1e-12)
+        array = np.rint(array * (127 / largest)).astype(np.int8)
+    return _npy(array), about
+
+
+def _decode(kind: str, data: bytes, about: dict[str, Any]) -> np.ndarray:
+    if kind == "image":
+        bgr: Any = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
+        return cv2.cvtColor(bgr, cv2.COLOR_BGR2RGB)
+    array = _array(data)
+    if kind in ("depth", "confidence"):
+        low, high = np.log(about["range"]).tolist()
+        step = (high - low) / (np.iinfo(array.dtype).max - 1)
+        return np.exp(low + step * (array.astype(np.float32) - 1)) * (array > 0)
+    if kind == "descriptors":
+        array = array.astype(np.float32)
+        return array / np.linalg.norm(array, axis=-1, keepdims=True).clip(min=1)
+    return array
+
+
+def _log_codes(values: np.ndarray, dtype: Any) -> tuple[np.ndarray, list[float]]:
+    """0 for unknown, then equal ratios from the least value to the greatest, and those two."""
+    values = values.astype(np.float32, copy=False)
+    known = (values > 0) & (values < np.inf)
+    codes, kept = np.zeros(values.shape, dtype), values[known]
+    if not len(kept):
+        return codes, [1.0, 1.0]
+    logs = np.log(kept)
+    logs -= logs.min()
+    codes[known] = np.rint(logs * ((np.iinfo(dtype).max - 1) / max(logs.max(), 1e-9))) + 1
+    return codes, [float(kept.min()), float(kept.max())]
+
+
+def _npy(array: np.ndarray) -> bytes:
+    file = BytesIO()
+    np.save(file, np.ascontiguousarray(array), allow_pickle=False)
+    return file.getvalue()
+
+
+def _array(data: bytes) -> np.ndarray:
+    return np.lib.format.read_array(BytesIO(data), allow_pickle=False)

@@ -1,0 +1,199 @@
+"""The folder that a run writes. docs/formats.md describes its files."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError, check_version
+from ec3r_jax.io.files import Files, write_files
+from ec3r_jax.io.ply import MAKER, read_cloud, write_ply
+from ec3r_jax.io.runs.map_file import read_map, write_map
+from ec3r_jax.io.runs.overview import draw_overview
+from ec3r_jax.io.runs.run_json import FORMAT_VERSION, decode_record, encode_record
+from ec3r_jax.io.text import read_text
+from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
+from ec3r_jax.slam.results import Cloud, Result
+
+_RECORD = "run.json"
+_MAP = "map.zip"
+_STAGING = ".writing"
+_OURS = re.compile(
+    r"run\.json|overview\.png|(trajectory|keyframes|odometry)(_\d+)?\.txt|cloud(_\d+)?\.ply"
+)
+_MESH = re.compile(r"mesh(_\d+)?\.(ply|glb)")
+
+
+def check_writable(folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Raises now if `write_run` would refuse `folder` later. It leaves nothing behind."""
+    folder = Path(folder)
+    nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+    if not nearest.is_dir():
+        raise Ec3rError(f"cannot write to {folder}: {nearest} is not a folder")
+    interrupted = (folder / _STAGING / _RECORD).exists() and not (folder / _RECORD).exists()
+    if not (overwrite or interrupted):
+        remedy = "choose another folder or pass --overwrite"
+        if existing := _result_files(folder):
+            raise Ec3rError(f"{folder} already holds a result ({existing[0].name}); {remedy}")
+        if os.path.lexists(folder / _MAP):
+            raise Ec3rError(f"{folder / _MAP} is in the way; {remedy}")
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise Ec3rError(f"cannot write to {folder}: {error.strerror}") from error
+
+
+def write_run(
+    folder: str | os.PathLike[str],
+    result: Result,
+    settings: dict[str, Any],
+    overwrite: bool = False,
+) -> None:
+    """Writes the result's files, and leaves any others in `folder` alone.
+
+    An earlier result is untouched until every new file is safely on the disk, and a folder that
+    has a run.json is complete.
+    """
+    folder = Path(folder)
+    check_writable(folder, overwrite)
+    result = _finite(result)
+    staging = folder / _STAGING
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            overview = pool.submit(draw_overview, result)
+            names = write_files(staging, _files(result, settings, overview))
+        for old in _result_files(folder):
+            old.unlink()
+        for name in names:
+            (staging / name).replace(folder / name)
+    except Ec3rError:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
+    except OSError as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise Ec3rError(f"cannot write to {folder}: {error.strerror}") from error
+    shutil.rmtree(staging)
+
+
+def read_run(folder: str | os.PathLike[str]) -> Result:
+    """The result in a run folder. Its views' images and maps are read when they are used."""
+    folder = Path(folder)
+    path = folder / _RECORD
+    if not path.is_file():
+        raise Ec3rError(f"{folder} is not a finished run: it has no {_RECORD}")
+    try:
+        record = json.loads(read_text(path))
+        check_version(path, record["format_version"], FORMAT_VERSION)
+        result = _filled(folder, decode_record(record), len(record["segments"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise Ec3rError(f"{path} is damaged ({type(error).__name__}: {error})") from error
+    has_map = "views" in record and (folder / _MAP).exists()
+    return read_map(folder / _MAP, result) if has_map else result
+
+
+def read_selection(folder: Path) -> dict[str, Any]:
+    """The arguments of `open_sequence` that chose the frames of a run which `read_run` accepts."""
+    settings = json.loads(read_text(folder / _RECORD)).get("settings", {})
+    names = ("fps", "start", "stop", "stride", "topic")
+    return {name: settings[name] for name in names if name in settings}
+
+
+def segment_name(stem: str, segment: int, suffix: str = "") -> str:
+    """The largest segment's files go without a number."""
+    return f"{stem}_{segment}{suffix}" if segment else stem + suffix
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a run wrote it. A user may have a mesh.ply too, so its content decides."""
+    if path.is_file() and _MESH.fullmatch(path.name):
+        with path.open("rb") as file:
+            return MAKER.encode() in file.read(100)
+    return bool(_OURS.fullmatch(path.name))
+
+
+def _result_files(folder: Path) -> list[Path]:
+    """With run.json first, which is the order in which to remove them."""
+    paths = [p for p in folder.iterdir() if is_ours(p)] if folder.is_dir() else []
+    return sorted(paths, key=lambda path: (path.name != _RECORD, path.name))
+
+
+def _finite(result: Result) -> Result:
+    """Drops, with a warning, the poses and points that are not finite."""
+    if not np.isfinite([*result.times, *asdict(result.intrinsics).values()]).all():
+        raise Ec3rError("the run's times or intrinsics are not finite, so nothing was written")
+    warnings = list(result.warnings)
+    broken = ~np.isfinite(result.world_from_camera).all((1, 2)) & (result.segment >= 0)
+    odometry = result.odometry
+    if odometry is not None and not np.isfinite(odometry).all():
+        odometry = None
+        warnings.append("the odometry was not finite and is left out")
+    if broken.any():
+        warnings.append(f"{broken.sum()} poses were not finite; their frames are marked lost")
+    segment = np.where(broken, -1, result.segment)
+    if not (segment == 0).any():
+        raise Ec3rError("no frame has a pose, so nothing was written")
+    clouds = []
+    for cloud in result.clouds:
+        limit = np.finfo(np.float32).max
+        if not -limit <= cloud.points.min(initial=0) <= cloud.points.max(initial=0) <= limit:
+            kept = (np.abs(cloud.points) <= limit).all(1)
+            confidence = None if cloud.confidence is None else cloud.confidence[kept]
+            cloud = Cloud(cloud.points[kept], cloud.colours[kept], confidence)
+            warnings.append(f"{(~kept).sum()} points were not finite and are left out")
+        clouds.append(cloud)
+    views = [
+        v
+        for v in result.views
+        if np.isfinite([*v.world_from_camera.flat, *np.hstack(v.camera)]).all()
+    ]
+    if dropped := len(result.views) - len(views):
+        warnings.append(f"{dropped} views were not finite and are left out")
+    return replace(
+        result,
+        segment=segment,
+        is_keyframe=result.is_keyframe & (segment >= 0),
+        clouds=tuple(clouds),
+        warnings=tuple(warnings),
+        views=tuple(views),
+        odometry=odometry,
+    )
+
+
+def _files(result: Result, settings: dict[str, Any], overview: Future[bytes]) -> Files:
+    """Names and contents, with run.json last."""
+    for segment, cloud in enumerate(result.clouds):
+        posed = result.segment == segment
+        for stem, rows in (("trajectory", posed), ("keyframes", posed & result.is_keyframe)):
+            trajectory = Trajectory(result.times[rows], result.world_from_camera[rows])
+            yield segment_name(stem, segment, ".txt"), encode_trajectory(trajectory)
+        if result.odometry is not None:
+            smooth = Trajectory(result.times[posed], result.odometry[posed])
+            yield segment_name("odometry", segment, ".txt"), encode_trajectory(smooth)
+        yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
+    yield _MAP, partial(write_map, result=result)
+    yield "overview.png", overview.result()
+    yield _RECORD, encode_record(result, settings)
+
+
+def _filled(folder: Path, result: Result, segments: int) -> Result:
+    """What run.json lists, with the poses and the clouds from the files beside it."""
+    clouds = []
+    for segment in range(segments):
+        clouds.append(read_cloud(folder / segment_name("cloud", segment, ".ply")))
+        posed = result.segment == segment
+        for stem, into in (("trajectory", result.world_from_camera), ("odometry", result.odometry)):
+            if into is not None and (expected := posed.sum()):
+                path = folder / segment_name(stem, segment, ".txt")
+                rows = read_trajectory(path).world_from_camera
+                if len(rows) != expected:
+                    raise Ec3rError(f"{path} has {len(rows)} poses, but {_RECORD} lists {expected}")
+                into[posed] = rows
+    return replace(result, clouds=tuple(clouds))

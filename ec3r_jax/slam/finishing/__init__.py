@@ -1,0 +1,1 @@
+"""Beyond the paper: from the tracker's map to a result."""

@@ -1,0 +1,238 @@
+"""What a run's sensors do to each finished segment: its scale, its frame and its factors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from ec3r_jax.arrays import scaling
+from ec3r_jax.slam.captures import Sensors
+from ec3r_jax.slam.finishing.handover import Bridge, joined
+from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.frontend import sensor_checks
+from ec3r_jax.slam.frontend.history import History
+from ec3r_jax.slam.frontend.rig.cameras import Rig
+from ec3r_jax.slam.frontend.rig.motion import Motion
+from ec3r_jax.slam.frontend.rig.ranging import Ranges
+from ec3r_jax.slam.mapping.keyframes import Keyframe
+from ec3r_jax.slam.mapping.landmarks import usual_depths
+from ec3r_jax.slam.sensors import ekf, inertial, priors, range_factors
+from ec3r_jax.solvers.factors import Factor
+
+MAX_SCALE_SIGMA = 0.25
+"""A log that leaves the scale less certain than this share has not measured it."""
+RIG_SIGMA = (0.002, 0.02)
+"""Of the rig's motion between keyframes, in metres and radians: at least, and for each metre."""
+FAR = 1e4
+"""Priors this many scene depths from their origin are too far for float32."""
+
+
+@dataclass
+class Fusion:
+    """Its methods take segments in order of size."""
+
+    sensors: Sensors
+    rig: Rig | None
+    history: History
+    warnings: list[str] = field(default_factory=list)
+    _origin: np.ndarray | None = None
+    _prior_unit: float | None = None
+
+    def __post_init__(self) -> None:
+        self.times = np.array(self.history.times)
+        sensor_checks.check_clocks(self.sensors, self.times.min(), self.times.max())
+        self.warnings += sensor_checks.log_warnings(self.sensors, self.times)
+        leads = [pose.lead for pose in self.history.rig]
+        same = np.tile(np.eye(4), (len(self.times), 1, 1))
+        self.first_from_lead = self.rig.first_from_camera[leads] if self.rig and leads else same
+
+    def needs_poses(self) -> bool:
+        """Whether a sensor is compared with the motion that the images give on their own."""
+        sensors = self.sensors
+        return bool(sensors.priors or sensors.velocity or (sensors.imu and not self.history.ranges))
+
+    def in_metres(self, segment: Segment) -> Segment:
+        """Scaled by the most direct sensor that can measure it."""
+        for measure in (self._by_ranges, self._by_imu, self._by_velocity):
+            if scale := measure(segment):
+                return segment.moved(scaling(scale))._replace(metric=True)
+        return segment
+
+    def with_priors(self, segment: Segment) -> tuple[Segment, Factor | None]:
+        """In the priors' frame, with the factor that holds it there."""
+        if not self.sensors.priors:
+            return segment, None
+        frames, poses = segment.poses()
+        mounts, depth = self.first_from_lead[frames], _depth(segment)
+        stamps, given = self.sensors.priors
+        odometry = poses @ np.linalg.inv(mounts)
+        found = priors.match((stamps, given), self.times[frames], odometry, depth)
+        if found is None:
+            self._warn(segment, "too few pose priors agree with the images, so none is used")
+            return segment, None
+        if found.rejected:
+            self._warn(
+                segment, f"{found.rejected} pose priors contradict the images and are ignored"
+            )
+        found = self._in_result_frame(found, depth, segment.metric)
+        placed = found.world_from_camera @ mounts[found.rows]
+        fused = priors.fuse(found._replace(world_from_camera=placed), poses, depth, segment.metric)
+        segment = segment.moved(dict(zip(frames.tolist(), fused, strict=True)))
+        row = {index: row for row, index in enumerate(segment.keyframes)}
+        posed = [segment.frames[frame] for frame in frames[found.rows]]
+        implied = placed @ np.stack([p.camera_from_keyframe for p in posed])
+        ends = np.array([row[p.keyframe] for p in posed])
+        return segment._replace(localised=True), priors.prior_factor(ends, implied, _depth(segment))
+
+    def factors(self, segment: Segment) -> list[Factor | None]:
+        """For the bundle adjustment of a segment that is in metres."""
+        if not segment.metric:
+            return []
+        keyframes, factors = list(segment.keyframes.values()), []
+        if self.history.ranges:
+            measured = range_factors.measure_motions(keyframes, self._ranges(segment))
+            factors.append(range_factors.motion_factor([*measured, *self._rig_motions(keyframes)]))
+        if chain := self._chain(segment):
+            factors.append(inertial.inertial_factor(chain, _poses(segment)))
+        return factors
+
+    def bridged(self, segments: list[Segment]) -> list[Segment]:
+        """Joined by what the whole rig measured, and then by the IMU."""
+        poses = self.history.rig
+        stretches = groupby(range(len(poses)), lambda frame: poses[frame].stretch)
+        bridges = [
+            {frame: poses[frame].world_from_first @ self.first_from_lead[frame] for frame in frames}
+            for _, frames in stretches
+        ]
+        segments = joined(segments, bridges)
+        metric = [segment for segment in segments if segment.metric]
+        posed = sorted(frame for segment in metric for frame in segment.frames)
+        return joined(segments, [b for segment in metric for b in self._reckoned(segment, posed)])
+
+    def _reckoned(self, segment: Segment, posed: list[int]) -> Iterator[Bridge]:
+        """From wherever the segment breaks off to the next frame that has a pose in metres."""
+        own = segment.frames
+        breaks = [(a, b) for a, b in pairwise(posed) if a in own and a + 1 not in own]
+        if not (breaks and (imu := self.sensors.imu) and (chain := self._chain(segment))):
+            return
+        cameras = _poses(segment)
+        initial = inertial.initialise(chain, cameras, metric=True)
+        for before, after in breaks:
+            frames = list(range(before, after + 1))
+            found = inertial.dead_reckon(imu, chain, initial, cameras, self.times[frames])
+            if found is not None:
+                poses = found @ np.linalg.inv(imu.camera_from_imu) @ self.first_from_lead[frames]
+                yield dict(zip(frames, poses, strict=True))
+
+    def _ranges(self, segment: Segment) -> list[Ranges]:
+        stored = (self.history.ranges[index] for index in segment.keyframes)
+        return [
+            Ranges(np.asarray(depth), np.asarray(trust), dense) for depth, trust, dense in stored
+        ]
+
+    def _by_ranges(self, segment: Segment) -> float | None:
+        if not self.history.ranges:
+            return None
+        keyframes = list(segment.keyframes.values())
+        scale = range_factors.metres_per_unit(keyframes, self._ranges(segment))
+        if scale is None:
+            self._warn(segment, "depth and stereo measured too few points to give a scale")
+        return scale
+
+    def _chain(self, segment: Segment) -> inertial.Chain | None:
+        if not (imu := self.sensors.imu):
+            return None
+        frames = _frames(segment)
+        mounts = np.linalg.inv(self.first_from_lead[frames]) @ imu.camera_from_imu
+        chain = inertial.build_chain(imu, self.times[frames], _poses(segment), mounts)
+        if chain is None:
+            self._warn(segment, "the IMU log covers too few keyframes, and is not used")
+        elif chain.turn_error > inertial.MAX_TURN_ERROR:
+            self._disagrees(segment, "IMU", chain.turn_error)
+            return None
+        return chain
+
+    def _by_imu(self, segment: Segment) -> float | None:
+        if not (chain := self._chain(segment)):
+            return None
+        found = inertial.initialise(chain, _poses(segment), metric=False)
+        return self._if_certain(segment, found.scale, found.scale_sigma, "IMU", "accelerates")
+
+    def _by_velocity(self, segment: Segment) -> float | None:
+        if not self.sensors.velocity:
+            return None
+        frames, poses = segment.poses()
+        poses = poses @ np.linalg.inv(self.first_from_lead[frames])
+        found = ekf.filter_scale(self.sensors.velocity, self.times[frames], poses)
+        if found and found.turn_error > ekf.MAX_TURN_ERROR:
+            self._disagrees(segment, "velocity log", found.turn_error)
+            return None
+        scale, sigma, _ = found or (0.0, 0.0, 0.0)
+        return self._if_certain(segment, scale, sigma, "velocity log", "moves")
+
+    def _if_certain(
+        self, segment: Segment, scale: float, sigma: float, sensor: str, verb: str
+    ) -> float | None:
+        if sigma < MAX_SCALE_SIGMA * scale:
+            return scale
+        self._warn(segment, f"the {sensor} gives no scale, which takes a camera that {verb} more")
+        return None
+
+    def _rig_motions(self, keyframes: Sequence[Keyframe]) -> list[range_factors.Measured]:
+        """What all cameras together measured from each keyframe to the next."""
+        measured = []
+        for row in range(len(keyframes) - 1 if self.history.rig else 0):
+            frames = [keyframes[row].frame, keyframes[row + 1].frame]
+            a, b = (self.history.rig[frame] for frame in frames)
+            if a.stretch == b.stretch:
+                mounts = self.first_from_lead[frames]
+                earlier, later = [a.world_from_first, b.world_from_first] @ mounts
+                pose = np.linalg.inv(later) @ earlier
+                sigma = RIG_SIGMA[0] + RIG_SIGMA[1] * np.linalg.norm(pose[:3, 3])
+                measured.append((row, row + 1, Motion(pose, np.eye(6) / sigma**2, np.zeros(0))))
+        return measured
+
+    def _in_result_frame(self, found: priors.Matched, depth: float, metric: bool) -> priors.Matched:
+        """In metres if a sensor measures them. The largest segment decides for the others."""
+        poses = found.world_from_camera.copy()
+        if self._origin is None or self._prior_unit is None:
+            far = np.abs(poses[0, :3, 3]).max() > FAR * depth * found.scale
+            self._origin = np.round(poses[0, :3, 3]) * far
+            self._prior_unit = 1 / found.scale if metric else 1.0
+            if far:
+                self.warnings.append(
+                    f"the pose priors are far from their origin, so {self._origin.tolist()} is"
+                    " subtracted from them"
+                )
+        poses[:, :3, 3] = self._prior_unit * (poses[:, :3, 3] - self._origin)
+        scale = 1.0 if metric else self._prior_unit * found.scale
+        return found._replace(world_from_camera=poses, scale=scale)
+
+    def _disagrees(self, segment: Segment, sensor: str, angle: float) -> None:
+        self._warn(
+            segment,
+            f"the {sensor} and the camera turn differently, by {np.degrees(angle):.0f} degrees, so"
+            f" the {sensor} is not used; check its mounting, its units and its clock",
+        )
+
+    def _warn(self, segment: Segment, message: str) -> None:
+        frames = _frames(segment)
+        text = f"in frames {frames[0]} to {frames[-1]}, {message}"
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+def _frames(segment: Segment) -> list[int]:
+    return [keyframe.frame for keyframe in segment.keyframes.values()]
+
+
+def _poses(segment: Segment) -> np.ndarray:
+    return np.stack([keyframe.node_from_camera for keyframe in segment.keyframes.values()])
+
+
+def _depth(segment: Segment) -> float:
+    points = [keyframe.points for keyframe in segment.keyframes.values()]
+    depth = np.stack([p.depth for p in points])
+    confidence = np.stack([p.confidence for p in points])
+    return float(np.median(usual_depths(depth, confidence)))

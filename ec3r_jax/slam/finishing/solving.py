@@ -1,0 +1,120 @@
+"""From the final graph to final poses: refinement of each segment, and a pose for every frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.slam.finishing.localisation import Atlas, localise
+from ec3r_jax.slam.finishing.refinement import lens_prior, refine
+from ec3r_jax.slam.finishing.reposing import repose
+from ec3r_jax.slam.finishing.segments import Segment, merged
+from ec3r_jax.slam.finishing.sensor_fusion import Fusion
+from ec3r_jax.slam.finishing.windows import refine_in_windows
+from ec3r_jax.slam.frontend import shutter
+from ec3r_jax.slam.frontend.history import History
+from ec3r_jax.slam.loops.graph import Graph
+from ec3r_jax.slam.mapping.buffer import Mapper
+from ec3r_jax.slam.mapping.keyframes import links_among
+from ec3r_jax.slam.results import View
+from ec3r_jax.solvers.factors import Factor, prepared
+from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
+
+
+class Finished(NamedTuple):
+    segments: list[Segment]
+    """The localised one first, and otherwise the largest."""
+    lens: Lens
+    focal_sigma: float
+    velocity: Float[np.ndarray, "n 3 2"]
+
+    def is_localised(self) -> bool:
+        return self.segments[0].localised
+
+
+def finish(
+    mapper: Mapper, graph: Graph, history: History, atlas: Atlas | None, fusion: Fusion
+) -> Finished:
+    """Refines each segment and poses its frames."""
+    store, estimate = mapper.store, mapper.submaps.estimate
+    reference = np.array(history.reference)
+    labels = np.where(reference >= 0, store.segments(graph)[reference], -1) if store else reference
+    names, sizes = np.unique(labels[labels >= 0], return_counts=True)
+    if sizes.max(initial=0) < 2:
+        raise Ec3rError(
+            f"no two of the {len(labels)} frames could be matched: they are blank, too blurred,"
+            " or share no view"
+        )
+    prior = lens_prior(estimate.camera, store[0].image.shape[1::-1], not estimate.focal_sigma)
+    lens, focal_sigma = Lens.around(estimate.camera, prior.sigma), estimate.focal_sigma
+    velocity = shutter.image_velocity(history.frames(), np.array(history.times))
+
+    def adjusted(segment: Segment, lens: Lens, factors: tuple[Factor, ...]) -> Segment:
+        members, keyframes = list(segment.keyframes), list(segment.keyframes.values())
+        links, moving = links_among(mapper.links, members), velocity[[k.frame for k in keyframes]]
+        whole = mapper.parts.factors or atlas or mapper.submaps.log  # These need one problem.
+        with mapper.stopwatch("refinement"):
+            refined = (refine if whole else refine_in_windows)(
+                mapper.params,
+                keyframes,
+                links,
+                moving,
+                lens,
+                prior,
+                factors,
+                mapper.settings.solver,
+            )
+        placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
+        return segment._replace(keyframes=placed, refined=refined)
+
+    def solved(segment: Segment, factors: tuple[Factor, ...] = ()) -> Segment:
+        if mapper.settings.refine:
+            segment = adjusted(segment, _lens_of(segment, lens), factors)
+        frames = np.flatnonzero(np.isin(reference, list(segment.keyframes))).tolist()
+        with mapper.stopwatch("reposing"):
+            smear = _lens_of(segment, lens).mean[5] * velocity
+            posed = repose(mapper.params, history, frames, segment.keyframes, smear)
+        return segment._replace(frames=posed)
+
+    segments: list[Segment] = []
+    for name in names[np.argsort(-sizes, kind="stable")][: np.sum(sizes > 1)]:
+        members = np.flatnonzero(store.segments(graph) == name).tolist()
+        similarities = zip(members, store.world_from_camera(graph, members), strict=True)
+        segment = Segment({i: store[i].in_world(s) for i, s in similarities}, None, {}, False)
+        segment = solved(segment) if fusion.needs_poses() else segment
+        segment, factors = _constrained(mapper, segment, atlas, fusion)
+        if not segment.frames or (mapper.settings.refine and (factors or mapper.submaps.log)):
+            segment = solved(segment, factors)
+        if segment.refined and not segments:  # The largest segment sets the camera for the others.
+            lens = segment.refined.scene.lens
+            focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 0 * prior.sigma)
+        segments.append(segment)
+    if inside := [segment for segment in segments if segment.localised]:
+        segments = [merged(inside), *(segment for segment in segments if not segment.localised)]
+    return Finished(fusion.bridged(segments), lens, float(focal_sigma), velocity)
+
+
+def _lens_of(segment: Segment, otherwise: Lens) -> Lens:
+    return segment.refined.scene.lens if segment.refined else otherwise
+
+
+def _constrained(
+    mapper: Mapper, segment: Segment, atlas: Atlas | None, fusion: Fusion
+) -> tuple[Segment, tuple[Factor, ...]]:
+    """The segment in its final unit and frame, and the factors of its bundle adjustment."""
+
+    def views() -> list[View]:
+        return [k.view(fusion.history.times[k.frame]) for k in segment.keyframes.values()]
+
+    segment, anchors = fusion.with_priors(fusion.in_metres(segment))
+    if atlas:
+        with mapper.stopwatch("localisation"):
+            found = localise(mapper.params, atlas, views())
+        if found:
+            segment, anchors = segment.moved(found[0])._replace(localised=True), found[1]
+    if not mapper.settings.refine:
+        return segment, ()
+    built = [anchors, *fusion.factors(segment), *(make(views()) for make in mapper.parts.factors)]
+    count = len(segment.keyframes)
+    return segment, tuple(prepared(f, count) for f in built if f is not None and len(f.keyframes))

@@ -1,0 +1,145 @@
+"""Refinement of a long segment in overlapping windows, so that its cost per keyframe is flat.
+
+Each window is adjusted alone. The windows are then registered like submaps, through the keyframes
+that they share and the loops between them, and a pose graph of windows places them.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.transform import Rotation
+
+from ec3r_jax.arrays import scaling, split_scale
+from ec3r_jax.compilation import jit
+from ec3r_jax.memory import release_freed
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing.refinement import Refined, refine
+from ec3r_jax.slam.loops import graph as graphs
+from ec3r_jax.slam.loops.verification import verify
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
+from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
+from ec3r_jax.solvers.factors import Factor, restricted
+from ec3r_jax.solvers.tiling import Lens, Solver
+
+SHORT, LONG = (64, 16), (512, 32)
+"""The keyframes in a window, and those that it shares with the next."""
+LINKS_PER_PAIR = 4
+"""This many loops between two windows are measured again."""
+
+_register_keyframe = jit(register_keyframe)
+
+
+def refine_in_windows(
+    params: Params,
+    keyframes: list[Keyframe],
+    links: list[Link],
+    velocity: Float[np.ndarray, "n 3 2"],
+    start: Lens,
+    prior: Lens,
+    factors: tuple[Factor, ...] = (),
+    solver: Solver = "schur",
+) -> Refined | None:
+    """As `refine`. Of several windows, the result's scenes are the last one's.
+
+    A factor's row counts only in the windows that hold all its keyframes.
+    """
+    spans = window_spans(len(keyframes), links, bool(factors))
+    if (count := len(spans)) == 1:
+        return refine(params, keyframes, links, velocity, start, prior, factors, solver)
+    windows: list[dict[int, Keyframe]] = []
+    last, names = None, 0
+    for span in spans:
+        own = [keyframes[i] for i in span]
+        ties, terms = links_among(links, span), restricted(factors, span)
+        found = refine(params, own, ties, velocity[span], start, prior, terms, solver)
+        release_freed()
+        if found:  # What it learned of the lens is the next one's prior.
+            last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
+            start = prior = found.scene.lens
+            names += len(found.scene.landmarks.group)
+        windows.append(dict(zip(span, own, strict=True)))
+    settled = {factor.sets for factor in factors}
+    world_from_window = np.tile(np.eye(4), (count, 1, 1))
+    if "frame" not in settled:
+        world_from_window = _placed(params, windows, links)[:count]
+    if "scale" in settled:  # Every window has measured the unit, and not only the first.
+        world_from_window = (
+            scaling(1 / split_scale(world_from_window)[1].mean()) @ world_from_window
+        )
+    blended = [_blended(index, windows, world_from_window) for index in range(len(keyframes))]
+    return last._replace(keyframes=blended) if last else None
+
+
+def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[range]:
+    """Short windows for a camera that moves on, and long ones to hold revisits and factors.
+
+    A long chain of keyframes bends at almost no cost, and in float32 an adjustment leaves it bent.
+    """
+    revisits = sum(SHORT[0] < link.keyframe - link.earlier < LONG[0] for link in links)
+    is_chain = keyframes > 2 * SHORT[0] and revisits < keyframes / LONG[0]
+    size, overlap = SHORT if is_chain and not has_factors else LONG
+    if keyframes <= size:
+        return [range(keyframes)]
+    count = -(-(keyframes - overlap) // (size - overlap))
+    starts = np.linspace(0, keyframes - overlap, count + 1).astype(int).tolist()
+    return [range(first, following + overlap) for first, following in pairwise(starts)]
+
+
+def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link]) -> np.ndarray:
+    def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
+        a, b = (PosedPoints(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
+        return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, a, b)[:2])
+
+    graph = graphs.open_segment(graphs.empty_graph())
+    for number, window in list(enumerate(windows))[1:]:
+        shared = min(window) + _overlap(windows) // 2
+        constraint = tie((number - 1, number), windows[number - 1][shared], window[shared])
+        graph = graphs.add_node(graphs.with_room(graph), constraint, jax.numpy.bool_(True))
+
+    between: dict[tuple[int, int], list[Link]] = defaultdict(list)
+    for link in links:
+        if not any(link.earlier in window and link.keyframe in window for window in windows):
+            between[_home(link.earlier, windows), _home(link.keyframe, windows)].append(link)
+    trusting = params._replace(loop_gate=float("inf"))  # These loops have passed it once.
+    for ends, found in between.items():
+        for link in found[:: -(-len(found) // LINKS_PER_PAIR)]:
+            old, new = windows[ends[0]][link.earlier], windows[ends[1]][link.keyframe]
+            if again := verify(params, jax.random.key(0), [old, new], 1, 0, False):
+                seen = old.in_world(new.node_from_camera @ again.keyframe_from_earlier)
+                graph, constraint = graphs.with_room(graph), tie(ends, old, seen)
+                ordering = graphs.ordering_with(graph, constraint.ends)
+                graph = graphs.close_loop(trusting, graph, constraint, ordering)[0]
+    return np.asarray(graphs.node_matrices(graph), np.float64)
+
+
+def _home(index: int, windows: list[dict[int, Keyframe]]) -> int:
+    """The window in which a keyframe lies furthest from an end."""
+    first = index - _overlap(windows) // 2
+    return max((n for n, window in enumerate(windows) if first >= next(iter(window))), default=0)
+
+
+def _overlap(windows: list[dict[int, Keyframe]]) -> int:
+    return next(reversed(windows[0])) + 1 - next(iter(windows[1]))
+
+
+def _blended(
+    index: int, windows: list[dict[int, Keyframe]], world_from_window: np.ndarray
+) -> Keyframe:
+    """Across an overlap the pose passes gradually from one window's to the next's."""
+    placed = {
+        number: window[index].in_world(world_from_window[number] @ window[index].node_from_camera)
+        for number, window in enumerate(windows)
+        if index in window
+    }
+    keyframe = placed[_home(index, windows)]
+    if len(placed) == 1:
+        return keyframe
+    share = (index - next(iter(windows[max(placed)])) + 0.5) / _overlap(windows)
+    earlier, later = (k.node_from_camera for k in placed.values())
+    pose = (1 - share) * earlier + share * later
+    pose[:3, :3] = Rotation.from_matrix(pose[:3, :3]).as_matrix()
+    return replace(keyframe, node_from_camera=pose)

@@ -1,0 +1,1 @@
+"""Further cameras and depth sensors, as each frame needs them."""

@@ -1,0 +1,77 @@
+"""Refuses a capture that a run could not use, with the reason."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.slam.captures import Calibration, Capture, Sensors
+from ec3r_jax.slam.frontend.rectification import checked
+
+
+def validated(capture: object, first: Capture | None) -> Capture:
+    if not isinstance(capture, Capture):
+        raise Ec3rError(f"expected a Capture(time, image), not {_described(capture)}")
+    time, image, camera = capture.time, capture.image, capture.calibration
+    if not (isinstance(time, Real) and math.isfinite(time)):
+        raise Ec3rError(f"a capture's time must be a finite number of seconds, not {time!r:.40}")
+    _check_image(image)
+    _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
+    _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
+    size = size_of(capture)
+    if first and size != size_of(first):
+        raise Ec3rError(f"the image at {time} s is {size}, but the first was {size_of(first)}")
+    if camera is not None:
+        if not isinstance(camera, Calibration):
+            raise Ec3rError(f"a calibration must be a Calibration, not {_described(camera)}")
+        camera = checked(camera)
+        if (expected := (camera.width, camera.height)) != size:
+            raise Ec3rError(f"the calibration is for images of {expected}, but they are {size}")
+    if first and camera != first.calibration:
+        raise Ec3rError(f"the calibration at {time} s differs from that of the first capture")
+    _check_others(capture, first)
+    return replace(capture, calibration=camera)
+
+
+def _check_others(capture: Capture, first: Capture | None) -> None:
+    sensors, time = capture.sensors, capture.time
+    if not isinstance(sensors, Sensors | None):
+        raise Ec3rError(f"a capture's sensors must be a Sensors, not {_described(sensors)}")
+    if first and sensors is not first.sensors:
+        raise Ec3rError(f"the sensors at {time} s are not those of the first capture")
+    cameras = [camera.calibration for camera in sensors.cameras] if sensors else []
+    if (count := len(capture.others)) != len(cameras):
+        raise Ec3rError(
+            f"the capture at {time} s has {count} other images, and its sensors have the"
+            f" calibration of {len(cameras)} other cameras"
+        )
+    for number, (image, camera) in enumerate(zip(capture.others, cameras, strict=True), 1):
+        if image is not None:
+            _check_image(image)
+            if (size := image.shape[1::-1]) != (expected := (camera.width, camera.height)):
+                raise Ec3rError(f"camera {number} is calibrated for {expected}, but gives {size}")
+
+
+def _check_image(image: object) -> None:
+    if not isinstance(image, np.ndarray) or image.shape[2:] != (3,) or image.dtype != "uint8":
+        raise Ec3rError(f"an image must be RGB uint8, not {_described(image)}")
+
+
+def _check_plane(array: Any, kind: str, rule: str) -> None:
+    if array is None:
+        return
+    if getattr(array, "ndim", 0) != 2 or array.dtype.kind != kind or not array.size:
+        raise Ec3rError(f"{rule}, of shape (height, width), not {_described(array)}")
+
+
+def _described(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype} of shape {value.shape}"
+    return type(value).__name__
+
+
+def size_of(capture: Capture) -> tuple[int, int]:
+    return capture.image.shape[1], capture.image.shape[0]

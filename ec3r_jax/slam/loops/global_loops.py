@@ -1,0 +1,48 @@
+"""Section III-D: retrieval of earlier keyframes that look like a given one."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
+
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.loops.graph import Graph
+from ec3r_jax.slam.mapping.keyframes import Store
+
+STRIDE = 5
+
+
+def sparse_similarity(
+    params: Params, places: Float[np.ndarray, "m e"], others: list[Float[np.ndarray, " e"]]
+) -> Float[np.ndarray, "m n"]:
+    """Rows of the similarity matrix: every fifth entry, and the neighbours of those that pass.
+
+    The other entries are minus infinity.
+    """
+    wanted = np.zeros((len(places), len(others)), bool)
+    for centre in range(0, len(others), STRIDE):
+        passed = places @ others[centre] > params.global_similarity
+        wanted[passed, max(centre - STRIDE + 1, 0) : centre + STRIDE] = True
+    matrix = np.full(wanted.shape, -np.inf)
+    for column in np.flatnonzero(wanted.any(0)):
+        matrix[:, column] = places @ others[column]
+    return np.where(wanted, matrix, -np.inf)
+
+
+def global_candidates(
+    params: Params, store: Store, keyframes: list[int], among: list[int], count: int
+) -> list[tuple[int, int]]:
+    """The most similar pairs of one of `keyframes` and one of `among`, best first."""
+    places = np.stack([store[i].place for i in keyframes])
+    matrix = sparse_similarity(params, places, [store[i].place for i in among])
+    best = np.unravel_index(np.argsort(-matrix, axis=None, kind="stable")[:count], matrix.shape)
+    pairs = zip(*best, strict=True)
+    return [(keyframes[r], among[c]) for r, c in pairs if matrix[r, c] > params.local_similarity]
+
+
+def distant_keyframes(store: Store, graph: Graph, keyframe: int, near: int) -> list[int]:
+    """The mapped keyframes to which a loop would be news: over `near` edges away, or cut off."""
+    nodes, ends = len(graph.segment), np.asarray(graph.edges.ends)
+    edges = csr_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
+    hops = shortest_path(edges, directed=False, unweighted=True, indices=store[keyframe].node)
+    return [i for i, k in enumerate(store.keyframes) if k.role == "mapped" and hops[k.node] > near]

@@ -1,0 +1,148 @@
+"""The graph of submaps: its nodes, its segments, and the loops that it accepts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ec3r_jax.arrays import AnyArray
+from ec3r_jax.compilation import jit
+from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.results import PoseGraph
+from ec3r_jax.solvers import banded, pose_graph
+from ec3r_jax.solvers.pose_graph import Edges
+
+FIRST_CAPACITY = 64
+EDGES_PER_NODE = 4
+
+
+class Graph(NamedTuple):
+    world_from_node: Sim3
+    """Each segment has a world of its own."""
+    segment: Int[AnyArray, " n"]
+    """The first node of each node's segment. An unused node is its own."""
+    edges: Edges
+    node_count: Int[AnyArray, ""]
+    edge_count: Int[AnyArray, ""]
+
+
+class Constraint(NamedTuple):
+    """A measured similarity between the nodes i and j."""
+
+    ends: Int[AnyArray, "2"]
+    i_from_j: Float[AnyArray, "4 4"]
+    root_information: Float[AnyArray, "7 7"]
+
+
+class LoopInfo(NamedTuple):
+    accepted: Bool[Array, ""]
+    chi_squared_rise: Float[Array, ""]
+
+
+def empty_graph(capacity: int = FIRST_CAPACITY) -> Graph:
+    room = EDGES_PER_NODE * capacity
+    edges = Edges(np.zeros((room, 2), np.int32), Sim3.identity((room,)), np.zeros((room, 7, 7)))
+    segment = np.arange(capacity, dtype=np.int32)
+    return jax.device_put(
+        Graph(Sim3.identity((capacity,)), segment, edges, np.int32(0), np.int32(0))
+    )
+
+
+def with_room(graph: Graph) -> Graph:
+    """The graph, at twice its capacity if one more submap might not fit. This runs on the host."""
+    capacity = len(graph.segment)
+    if int(graph.node_count) < capacity and int(graph.edge_count) + 8 <= len(graph.edges.ends):
+        return graph
+
+    def extend(old: Array, blank: Array) -> Array:
+        return (
+            jax.device_put(np.concatenate([old, np.array(blank)[len(old) :]])) if old.ndim else old
+        )
+
+    return jax.tree.map(extend, graph, empty_graph(2 * capacity))
+
+
+def open_segment(graph: Graph) -> Graph:
+    """Adds a node that is tied to no other."""
+    return graph._replace(node_count=graph.node_count + 1)
+
+
+@jit
+def add_node(graph: Graph, constraint: Constraint, wanted: Bool[Array, ""]) -> Graph:
+    """Adds the node j, which must be the next one, where the constraint puts it."""
+    i, j = constraint.ends
+    placed = graph.world_from_node[i] @ Sim3.from_matrix(constraint.i_from_j)
+    grown = _add_edge(graph, constraint)._replace(
+        world_from_node=_set(graph.world_from_node, j, placed),
+        segment=graph.segment.at[j].set(graph.segment[i]),
+        node_count=graph.node_count + 1,
+    )
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), grown, graph)
+
+
+@jit
+def close_loop(
+    params: Params, graph: Graph, constraint: Constraint, ordering: banded.Ordering
+) -> tuple[Graph, LoopInfo]:
+    """Adds an edge and optimises. If the graph has to strain to meet the edge, nothing changes.
+
+    An edge between two segments joins them, in the world of the older one.
+    """
+    i, j = constraint.ends
+    nodes, segment = graph.world_from_node, graph.segment
+    older_from_newer = nodes[i] @ Sim3.from_matrix(constraint.i_from_j) @ nodes[j].inverse()
+    both = (older_from_newer, older_from_newer.inverse())
+    older_from_newer = jax.tree.map(lambda *x: jnp.where(segment[i] < segment[j], *x), *both)
+    older, newer = jnp.sort(segment[constraint.ends])
+    moves = (segment == newer) & (older != newer)
+    moved = jax.tree.map(lambda *x: jnp.where(moves[:, None], *x), older_from_newer @ nodes, nodes)
+    segment = jnp.where(moves, older, segment)
+
+    closed = _add_edge(graph, constraint)
+    free = jnp.repeat((segment != jnp.arange(len(segment)))[:, None], 7, 1)
+    solution = pose_graph.optimise(moved, closed.edges, free, ordering)
+    closed = closed._replace(world_from_node=solution.value, segment=segment)
+    rise = solution.cost - pose_graph.chi_squared(nodes, graph.edges).sum()
+    accepted = rise < params.loop_gate
+    graph = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), closed, graph)
+    return graph, LoopInfo(accepted, rise)
+
+
+def ordering_with(graph: Graph, ends: Int[np.ndarray, "2"]) -> banded.Ordering:
+    """The ordering for `close_loop`. A small graph is solved whole, so that it compiles once."""
+    capacity = len(graph.segment)
+    if capacity <= FIRST_CAPACITY:
+        return banded.Ordering(jax.device_put(np.arange(capacity, dtype=np.int32)), capacity)
+    return banded.band_ordering(np.vstack([graph.edges.ends, ends]), capacity)
+
+
+@jit
+def node_matrices(graph: Graph) -> Float[Array, "n 4 4"]:
+    return graph.world_from_node.as_matrix()
+
+
+def on_host(graph: Graph) -> PoseGraph:
+    """The nodes and edges in use."""
+    nodes, edges = int(graph.node_count), int(graph.edge_count)
+    poses, measured = jax.device_get((node_matrices(graph), _edge_matrices(graph)))
+    ends, root = (np.asarray(x)[:edges] for x in (graph.edges.ends, graph.edges.root_information))
+    return PoseGraph(poses[:nodes], ends, measured[:edges], root.mT @ root)
+
+
+@jit
+def _edge_matrices(graph: Graph) -> Float[Array, "e 4 4"]:
+    return graph.edges.i_from_j.as_matrix()
+
+
+def _set(tree: Any, index: Array, value: Any) -> Any:
+    return jax.tree.map(lambda array, row: array.at[index].set(row), tree, value)
+
+
+def _add_edge(graph: Graph, constraint: Constraint) -> Graph:
+    ends, i_from_j, root_information = constraint
+    edge = Edges(ends, Sim3.from_matrix(i_from_j), root_information)
+    edges = _set(graph.edges, graph.edge_count, edge)
+    return graph._replace(edges=edges, edge_count=graph.edge_count + 1)

@@ -1,0 +1,1 @@
+"""Sections III-B and III-C: keyframes, their buffer, reconstructors and registration."""

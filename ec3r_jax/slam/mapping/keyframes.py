@@ -1,0 +1,125 @@
+"""The keyframe store, on the host."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ec3r_jax.arrays import Bulk, Lazy, split_scale
+from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap
+from ec3r_jax.slam.loops.graph import Graph, node_matrices
+from ec3r_jax.slam.results import View
+from ec3r_jax.slam.spill import SpillFile
+
+
+@dataclass(frozen=True)
+class Keyframe:
+    frame: int
+    """Its position in the sequence."""
+    stretch: int
+    """Counts restarts of the tracker. Keyframes of different stretches share no track."""
+    image: Bulk
+    points: SparseMap
+    descriptors: Bulk
+    node: int
+    node_from_camera: Float[np.ndarray, "4 4"]
+    """A similarity: the keyframe's depths keep their own unit."""
+    role: Literal["waiting", "mapped", "replaced"] = "waiting"
+    """A replaced keyframe only carries tracks; an older one stands in for it in submaps."""
+    embedding: Any = None
+    place: Float[np.ndarray, " e"] = field(default_factory=lambda: np.zeros(0))
+    depth: Bulk | None = None
+    confidence: Bulk | None = None
+    mask: Bulk | None = None
+    pose_source: int = -1
+    points_source: int = -1
+    """Which keyframe of which submap its pose and its points came from; see `submaps.Log`."""
+    landmark: Int[np.ndarray, " k"] | None = None
+    """The refinement's number for each point, or -1."""
+    depth_unit: float = 1.0
+    """Multiplies `depth`, which is never rewritten."""
+
+    def known_points(self) -> Float[np.ndarray, "n 3"]:
+        """The points with a measured depth, in the camera's frame."""
+        camera, pixels, _, depth, confidence = self.points
+        return (camera.rays(pixels) * depth[:, None])[confidence >= KNOWN]
+
+    def in_world(self, world_from_camera: Float[np.ndarray, "4 4"]) -> "Keyframe":
+        """With the rigid part of this similarity as its pose, and depths in the world's unit."""
+        pose, scale = split_scale(world_from_camera)
+        points = self.points._replace(depth=np.float32(scale) * self.points.depth)
+        unit = self.depth_unit * float(scale)
+        return replace(self, node_from_camera=pose, points=points, depth_unit=unit)
+
+    def renumbered(self, offset: int) -> "Keyframe":
+        """With landmarks that are distinct from another adjustment's."""
+        if self.landmark is None:
+            return self
+        return replace(self, landmark=np.where(self.landmark < 0, -1, self.landmark + offset))
+
+    def view(self, time: float) -> View:
+        """Of a keyframe that is in the world."""
+        camera, pixels, track, distance, trust = self.points
+        depth = self.depth
+        if depth is not None:
+            depth = Lazy(depth.shape, lambda: np.float32(self.depth_unit) * np.asarray(self.depth))
+        landmark = track if self.landmark is None else self.landmark
+        rest = depth, self.confidence, self.mask, landmark, self.descriptors, self.frame, time
+        return View(self.image, self.node_from_camera, camera, pixels, distance, trust, *rest)
+
+
+@dataclass(frozen=True)
+class Link:
+    """Verified matches between a keyframe and an earlier one."""
+
+    keyframe: int
+    earlier: int
+    slots: Int[np.ndarray, " m"]
+    earlier_slots: Int[np.ndarray, " m"]
+    keyframe_from_earlier: Float[np.ndarray, "4 4"]
+    """A similarity."""
+    inlier_ratio: float
+
+
+@dataclass
+class Store:
+    """Keyframes in order of time. It only grows, and a record is replaced whole."""
+
+    spill: SpillFile
+    """Holds their bulk."""
+    keyframes: list[Keyframe] = field(default_factory=list)
+    _nodes: tuple[Any, np.ndarray] | None = None
+
+    def __len__(self) -> int:
+        return len(self.keyframes)
+
+    def __getitem__(self, index: int) -> Keyframe:
+        return self.keyframes[index]
+
+    def update(self, index: int, **changes: Any) -> None:
+        self.keyframes[index] = replace(self[index], **changes)
+
+    def world_from_camera(self, graph: Graph, indices: Iterable[int]) -> Float[np.ndarray, "n 4 4"]:
+        """Similarities, each into the world of the keyframe's segment."""
+        if self._nodes is None or self._nodes[0] is not graph.world_from_node:
+            self._nodes = graph.world_from_node, np.asarray(node_matrices(graph), np.float64)
+        chosen = [self[i] for i in indices]
+        local = np.reshape([k.node_from_camera for k in chosen], (-1, 4, 4))
+        return self._nodes[1][[k.node for k in chosen]] @ local
+
+    def segments(self, graph: Graph) -> Int[np.ndarray, " n"]:
+        return np.asarray(graph.segment)[[k.node for k in self.keyframes]]
+
+    def around(self, index: int, before: int, after: int) -> list[int]:
+        """`index` and its neighbours in the same stretch."""
+        span = range(max(index - before, 0), min(index + after + 1, len(self)))
+        return [i for i in span if self[i].stretch == self[index].stretch]
+
+
+def links_among(links: list[Link], members: Iterable[int]) -> list[Link]:
+    """The links between these keyframes, with each end renumbered by its place among them."""
+    row = {index: row for row, index in enumerate(members)}
+    inside = [link for link in links if link.keyframe in row and link.earlier in row]
+    return [replace(k, keyframe=row[k.keyframe], earlier=row[k.earlier]) for k in inside]

@@ -1,0 +1,80 @@
+"""The paper's reconstructor: VGGT's depth head and predicted cameras."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.networks import frames, vggt, weights
+from ec3r_jax.networks.images import fit_to_patches
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.mapping.reconstructors.base import Hints, Submap
+
+
+@dataclasses.dataclass(frozen=True)
+class Vggt:
+    """Submaps from VGGT. Of the hints it reads only the keypoints."""
+
+    model: vggt.VggtNetwork = dataclasses.field(repr=False)
+    resolution: int = vggt.RESOLUTION
+    """The longer side of the network's input."""
+
+    @staticmethod
+    def load(
+        checkpoint: Path | str | None = None,
+        dtype: weights.Dtype = "auto",
+        resolution: int | None = None,
+        commercial: bool = False,
+    ) -> "Vggt":
+        """From `checkpoint`, or else VGGT-1B or, if `commercial`, the gated VGGT-1B-Commercial."""
+        resolution = vggt.RESOLUTION if resolution is None else resolution
+        frames.check_resolution(resolution, vggt.PATCH)
+        name = "vggt-commercial" if commercial else "vggt"
+        return Vggt(weights.load(name, checkpoint, dtype), resolution)
+
+    def encode(self, capture: Capture) -> frames.Embedding:
+        """Equation 2."""
+        image = fit_to_patches(capture.image, self.resolution, vggt.PATCH)
+        height, width, _ = capture.image.shape
+        return frames.Embedding(np.asarray(vggt.encode(self.model, image)), (width, height))
+
+    def decode(self, embeddings: Sequence[frames.Embedding], hints: Hints) -> Submap:
+        """Equation 3."""
+        batch = frames.pad_frames(embeddings, hints.pixels, hints.track >= 0)
+        prediction = vggt.decode(self.model, batch.tokens, batch.valid)
+        padded = to_submap(prediction, batch.image_size, batch.pixels, batch.occupied)
+        submap = jax.tree.map(lambda x: x[: len(embeddings)] if x.ndim else x, padded)
+        return submap._replace(focal_sigma=float(submap.focal_sigma))
+
+
+@jax.jit
+def to_submap(
+    prediction: vggt.Prediction,
+    image_size: Float[Array, "f 2"],
+    pixels: Float[Array, "f k 2"],
+    occupied: Array,
+) -> Submap:
+    """A prediction in the original images' pixels. A frame with no usable camera has no depth."""
+    encoding = prediction.pose_encoding
+    angles = encoding[:, 7:]
+    usable = (jnp.abs(encoding) < 1e6).all(-1) & ((angles > 0) & (angles < jnp.pi)).all(-1)
+    encoding = jnp.where(usable[:, None], encoding, jnp.array([[0.0, 0, 0, 0, 0, 0, 1, 1, 1]]))
+    raw_confidence = jnp.where(usable[:, None, None], prediction.confidence, 0)
+    depth, confidence = frames.usable_depth(prediction.depth, raw_confidence)
+
+    # Resizing keeps the fields of view. The network's axis meets its own pixel (W / 2, H / 2).
+    focal = jnp.sqrt(vggt.focal_lengths(encoding, image_size).prod(-1))
+    network_size = jnp.array(depth.shape[:0:-1], depth.dtype)
+    centre = jax.vmap(lambda size: frames.rescale_pixels(network_size / 2, size / network_size))
+    return Submap(
+        vggt.camera_from_world(encoding).inverse(),
+        Camera(focal, centre(image_size), jnp.zeros_like(image_size)),
+        *frames.depth_at_keypoints(depth, confidence, image_size, pixels, occupied),
+        depth,
+        confidence,
+    )

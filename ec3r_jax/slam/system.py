@@ -1,0 +1,96 @@
+"""The swappable parts of the pipeline, and how settings choose them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.features.base import Features
+from ec3r_jax.features.classic import Classic
+from ec3r_jax.features.curvature import Curvature
+from ec3r_jax.features.places import hashed_place
+from ec3r_jax.settings import Params, Settings
+from ec3r_jax.slam.mapping.keyframes import Keyframe
+from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
+from ec3r_jax.slam.mapping.reconstructors.depth import SensorDepth
+from ec3r_jax.slam.mapping.reconstructors.edge_aware import EdgeAware
+from ec3r_jax.slam.mapping.reconstructors.geometric import Geometric
+from ec3r_jax.slam.results import View
+from ec3r_jax.solvers.factors import Factor
+
+FactorSource = Callable[[Sequence[View]], Factor | None]
+"""Builds a factor on one segment's views, which are as the pose graph left them."""
+
+
+@dataclass(frozen=True)
+class Parts:
+    features: Features
+    reconstructor: Reconstructor
+    place: Callable[[Keyframe], np.ndarray]
+    """The unit vector by which an encoded keyframe's place is recognised."""
+    factors: tuple[FactorSource, ...] = ()
+
+
+def build_parts(
+    settings: Settings,
+    features: Features | None = None,
+    reconstructor: Reconstructor | None = None,
+    factors: Sequence[FactorSource] = (),
+) -> Parts:
+    """Loads what resolved `settings` name, except for the parts that the caller brings."""
+    if settings.embedding == "encoder" and settings.reconstructor in ("geometric", "depth"):
+        raise Ec3rError(
+            f"the {settings.reconstructor} reconstructor has no encoder to recognise places with;"
+            " choose the embedding classic or dinov2"
+        )
+    if factors and not settings.refine:
+        raise Ec3rError("factors act in the final bundle adjustment, which refine=False leaves out")
+    features = features or _features(settings)
+    reconstructor = reconstructor or _reconstructor(settings)
+    if settings.edge_terms != "none":
+        params = Params(**settings.thresholds)
+        reconstructor = EdgeAware(reconstructor, params, settings.edge_terms, settings.solver)
+    return Parts(features, reconstructor, _place(settings), tuple(factors))
+
+
+# The networks are imported on demand: Flax and Orbax take seconds to load.
+def _features(settings: Settings) -> Features:
+    if settings.features == "xfeat":
+        from ec3r_jax.features.xfeat import XFeatTracks
+        from ec3r_jax.networks import weights
+
+        return XFeatTracks(weights.load("xfeat"))
+    return Curvature() if settings.features == "curvature" else Classic()
+
+
+def _reconstructor(settings: Settings) -> Reconstructor:
+    if settings.reconstructor == "vggt":
+        from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt
+
+        return Vggt.load()
+    if settings.reconstructor == "fast3r":
+        from ec3r_jax.slam.mapping.reconstructors.fast3r import Fast3r
+
+        return Fast3r.load()
+    return (SensorDepth if settings.reconstructor == "depth" else Geometric)(settings.solver)
+
+
+def _place(settings: Settings) -> Callable[[Keyframe], np.ndarray]:
+    if settings.embedding == "dinov2":
+        from ec3r_jax.networks import dinov2, weights
+
+        model = weights.load("dinov2-small")
+        return lambda keyframe: np.asarray(dinov2.place_vector(model, np.asarray(keyframe.image)))
+    if settings.embedding == "encoder":
+        return lambda keyframe: _pooled(keyframe.embedding)
+    return lambda keyframe: hashed_place(
+        np.asarray(keyframe.descriptors)[keyframe.points.track >= 0]
+    )
+
+
+def _pooled(embedding: Any) -> np.ndarray:
+    tokens = np.asarray(embedding.tokens, np.float32)
+    mean = tokens.reshape(-1, tokens.shape[-1]).mean(0)
+    return mean / (np.linalg.norm(mean) + 1e-12)

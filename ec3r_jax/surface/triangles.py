@@ -1,0 +1,96 @@
+"""A triangle mesh, and what is done to one after marching cubes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csgraph, csr_array
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.slam.results import Cloud
+
+MIN_PIECE = 8
+"""Vertices."""
+SMOOTHING_STEPS = 4
+
+
+class Mesh(NamedTuple):
+    vertices: Cloud
+    faces: Int[np.ndarray, "f 3"]
+    """Anticlockwise as the cameras see them."""
+
+
+def import_open3d() -> Any:
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        if getattr(error, "name", None) == "open3d":
+            raise Ec3rError("a mesh needs Open3D: pip install 'ec3r-jax[mesh]'") from error
+        raise Ec3rError(
+            f"Open3D is installed but does not load ({error}); it needs system libraries, which"
+            " on Debian and Ubuntu come with: apt install libusb-1.0-0 libgl1 libegl1 libgomp1"
+        ) from error
+    return open3d
+
+
+def ray_caster(points: Float[np.ndarray, "n 3"], faces: Int[np.ndarray, "f 3"]) -> Any:
+    scene = import_open3d().t.geometry.RaycastingScene()
+    scene.add_triangles(points.astype(np.float32), faces.astype(np.uint32))
+    return scene
+
+
+def ordered(mesh: Mesh) -> Mesh:
+    """In an order that does not depend on Open3D's threads, and with equal vertices joined."""
+    points, colours = mesh.vertices.points, mesh.vertices.colours
+    order = np.lexsort([*colours.T, *points.T])
+    first = np.r_[True, np.diff(points[order], axis=0).any(1)]
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.cumsum(first) - 1
+    faces = rank[mesh.faces]
+    faces = faces[(faces != np.roll(faces, 1, 1)).all(1)]
+    return Mesh(Cloud(points[order[first]], colours[order[first]]), faces[np.lexsort(faces.T)])
+
+
+def without_specks(mesh: Mesh) -> Mesh:
+    piece = pieces(mesh)
+    return part(mesh, np.bincount(piece)[piece] >= MIN_PIECE)
+
+
+def smoothed(mesh: Mesh) -> Mesh:
+    """Irons out far surfaces, where depth is noisier than a voxel is wide.
+
+    Rims stay where they are, or every hole would widen.
+    """
+    adjacency, points = _adjacency(mesh), mesh.vertices.points
+    degree, inner = adjacency.sum(1)[:, None], (adjacency == 1).sum(1)[:, None] == 0
+    for _ in range(SMOOTHING_STEPS):
+        points = points + 0.7 * (adjacency @ points / degree.clip(min=1) - points) * inner
+    return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
+
+
+def blurred(mesh: Mesh, values: Float[np.ndarray, "n c"], rings: int) -> Float[np.ndarray, "n c"]:
+    """Each vertex's values, averaged along the surface."""
+    adjacency = _adjacency(mesh)
+    degree = adjacency.sum(1)[:, None].clip(min=1)
+    for _ in range(rings):
+        values = adjacency @ values / degree
+    return values
+
+
+def part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
+    """The faces between these vertices."""
+    faces = mesh.faces[wanted[mesh.faces].all(1)]
+    used = np.bincount(faces.ravel(), minlength=len(wanted)) > 0
+    renumbered = np.cumsum(used, dtype=np.int32) - 1
+    return Mesh(Cloud(mesh.vertices.points[used], mesh.vertices.colours[used]), renumbered[faces])
+
+
+def pieces(mesh: Mesh) -> Int[np.ndarray, " n"]:
+    return csgraph.connected_components(_adjacency(mesh), directed=False)[1]
+
+
+def _adjacency(mesh: Mesh) -> csr_array:
+    """The number of faces at each edge."""
+    ends = mesh.faces.ravel(), np.roll(mesh.faces, 1, 1).ravel()
+    sides = csr_array((np.ones(len(ends[0]), np.float32), ends), (len(mesh.vertices.points),) * 2)
+    return sides + sides.T

@@ -1,0 +1,263 @@
+import sys
+from types import SimpleNamespace
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+from results import room_result
+
+from ec3r_jax import Ec3rError, Settings, open_sequence
+from ec3r_jax.batch import Selection, plan
+from ec3r_jax.cli import main
+from ec3r_jax.evaluation.ground_truth import read_ground_truth
+from ec3r_jax.io.runs.run_folder import read_selection
+from ec3r_jax.slam import running
+from ec3r_jax.slam.captures import Calibration
+
+RGB = np.full((48, 64, 3), (200, 120, 40), np.uint8)
+GREY = np.full_like(RGB, 120)
+TOPIC = "/cam/image_raw"
+
+
+class Recorder:
+    def __init__(self, need, folder, kind="db3"):
+        self.kind, self.ros1 = kind, kind == "bag"
+        self.path = folder / ("run.bag" if self.ros1 else "run")
+        self.module = need("rosbags.rosbag1" if self.ros1 else "rosbags.rosbag2")
+        types = need("rosbags.typesys")
+        self.store = types.get_typestore(
+            types.Stores["ROS1_NOETIC" if self.ros1 else "ROS2_HUMBLE"]
+        )
+        self.messages = []
+
+    def make(self, name, *fields, **named):
+        return self.store.types[name.replace("/", "/msg/")](*fields, **named)
+
+    def add(self, topic, time, name, *fields):
+        stamp = self.make("builtin_interfaces/Time", int(time), round(time % 1 * 1e9))
+        header = self.make("std_msgs/Header", *[0] * self.ros1, stamp, "camera")
+        self.messages.append((topic, self.make(f"sensor_msgs/{name}", header, *fields)))
+
+    def images(self, times, pixels=RGB, encoding="rgb8", topic=TOPIC, height=48):
+        rows = np.pad(np.ascontiguousarray(pixels).reshape(48, -1).view(np.uint8), [(0, 0), (0, 3)])
+        layout = int(pixels.dtype.byteorder == ">"), rows.shape[1]
+        for time in times:
+            self.add(topic, time, "Image", height, 64, encoding, *layout, rows.ravel())
+        return self
+
+    def info(self, topic, fx):
+        k = np.array([fx, 0, 71.5, 0, fx, 47.5, 0, 0, 1.0])
+        p = np.array([90, 0, 71.5, 0, 0, 90, 47.5, 0, 0, 0, 1, 0.0])
+        roi = self.make("sensor_msgs/RegionOfInterest", 8, 0, 96, 128, False)
+        lens = "plumb_bob", np.array([-0.1, 0, 0, 0, 0])
+        self.add(topic, 1, "CameraInfo", 96, 144, *lens, k, np.eye(3).ravel(), p, 2, 2, roi)
+        return self
+
+    def write(self, compression=None):
+        options, serialise = {}, self.store.serialize_ros1
+        if not self.ros1:
+            plugin = self.module.StoragePlugin["MCAP" if self.kind == "mcap" else "SQLITE3"]
+            options, serialise = {"version": 9, "storage_plugin": plugin}, self.store.serialize_cdr
+        writer = self.module.Writer(self.path, **options)
+        if compression and self.ros1:
+            writer.set_compression(writer.CompressionFormat[compression])
+        elif compression:
+            mode, codec = self.module.CompressionMode, self.module.CompressionFormat
+            writer.set_compression(mode.STORAGE, codec[compression])
+        with writer:
+            types = {topic: message.__msgtype__ for topic, message in self.messages}
+            links = {t: writer.add_connection(t, types[t], typestore=self.store) for t in types}
+            for i, (topic, message) in enumerate(self.messages):
+                writer.write(links[topic], (100 + i) * 10**9, serialise(message, types[topic]))
+        return self.path
+
+    def file(self):
+        return self.path if self.ros1 else next(self.path.glob(f"*.{self.kind}"))
+
+
+@pytest.fixture
+def bag(need, tmp_path):
+    return Recorder(need, tmp_path)
+
+
+def times(sequence):
+    return [capture.time for capture in sequence]
+
+
+def mosaic(order):
+    cell = np.array([RGB[0, 0, "rgb".index(colour)] for colour in order])
+    return np.tile(cell.reshape(2, 2), (24, 32))
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
+def test_each_kind_of_bag(need, tmp_path, kind):
+    bag = Recorder(need, tmp_path, kind).images([1.5, 2.25, 3]).info("/cam/camera_info", 100)
+    for path in (bag.write(), bag.file()):
+        sequence = open_sequence(path, calibration="dataset")
+        assert (sequence.kind, sequence.count, times(sequence)) == ("bag", 3, [1.5, 2.25, 3])
+        first = next(iter(sequence))
+        assert np.array_equal(first.image, RGB) and not sequence.warnings
+        assert first.calibration == Calibration(64, 48, 50, 50, 31.5, 23.5, (-0.1, 0, 0, 0, 0))
+    bag.file().write_bytes(bag.file().read_bytes()[:60])
+    with pytest.raises(Ec3rError, match="is not a ROS bag, or is too damaged"):
+        open_sequence(bag.path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "compression"),
+    [("bag", None), ("bag", "LZ4"), ("db3", None), ("mcap", None), ("mcap", "ZSTD")],
+)
+def test_a_bag_that_is_cut_short_gives_what_is_left(need, tmp_path, kind, compression):
+    noise = np.random.default_rng(0).integers(255, size=RGB.shape, dtype=np.uint8)
+    bag = Recorder(need, tmp_path, kind).images(range(1, 21), noise)
+    bag.write(compression)
+    whole = bag.file().read_bytes()
+    bag.file().write_bytes(whole[: -100 if compression else len(whole) * 2 // 3])
+    sequence = open_sequence(bag.path)
+    assert times(sequence) == list(range(1, sequence.count + 1))
+    assert sequence.count == 20 if compression else 10 < sequence.count < 15
+    assert all(np.array_equal(capture.image, noise) for capture in sequence)
+    (warning,) = sequence.warnings
+    assert "cut short" in warning
+
+
+def test_encodings(bag):
+    y, u, v = 132, 81, 169
+    forms = {
+        "bgr8": RGB[..., ::-1],
+        "rgba8": np.dstack([RGB, GREY[..., 0]]),
+        "bgra8": np.dstack([RGB[..., ::-1], GREY[..., 0]]),
+        "rgb16": (RGB.astype("u2") << 8).astype(">u2"),
+        "yuv422": np.tile(np.uint8([u, y, v, y]), (48, 32)),
+        "yuv422_yuy2": np.tile(np.uint8([y, u, y, v]), (48, 32)),
+        **{f"bayer_{order}8": mosaic(order) for order in ("rggb", "bggr", "gbrg", "grbg")},
+        "mono8": GREY[..., 0],
+        "mono16": GREY[..., 0].astype("<u2") << 8,
+    }
+    for time, (encoding, pixels) in enumerate(forms.items(), 1):
+        bag.images([time], pixels, encoding)
+    for encoding, capture in zip(forms, open_sequence(bag.write()), strict=True):
+        expected = GREY if "mono" in encoding else RGB
+        np.testing.assert_allclose(capture.image, expected.astype(int), atol=2, err_msg=encoding)
+
+
+def test_compressed_images_and_a_damaged_one(bag):
+    forms = [
+        ("rgb8; jpeg compressed bgr8", cv2.imencode(".jpg", RGB[..., ::-1])[1]),
+        ("jpeg", np.zeros(9, np.uint8)),
+        ("bayer_grbg8; png compressed ", cv2.imencode(".png", mosaic("grbg"))[1]),
+    ]
+    for time, (form, data) in enumerate(forms, 1):
+        bag.add(TOPIC, time, "CompressedImage", form, data.ravel())
+    sequence = open_sequence(bag.write())
+    np.testing.assert_allclose([c.image for c in sequence], [RGB.astype(int)] * 2, atol=2)
+    assert "is damaged" in sequence.warnings[0]
+
+
+def test_stamps_are_sorted_and_those_that_cannot_be_are_reported(bag):
+    sequence = open_sequence(bag.images([2, 1, 3, 3, *range(4, 16), 2.5, 0]).write())
+    assert times(sequence) == [*range(1, 16), 117]
+    repeated, late = sequence.warnings
+    assert "repeat" in repeated and "go back in time" in late
+
+
+def test_bad_images_are_skipped(bag):
+    bag.images([1, 2]).images([3], height=49).images([4], height=24).images([5], height=10**7)
+    sequence = open_sequence(bag.write())
+    assert times(sequence) == [1, 2]
+    short, odd, huge = sequence.warnings
+    assert "too few bytes" in short and "differ in size" in odd and "megapixels" in huge
+
+
+def test_damage_inside_a_bag_gives_what_comes_before(need, tmp_path):
+    path = Recorder(need, tmp_path, "bag").images([1, 2, 3]).write()
+    before, _, after = path.read_bytes().rpartition(b"op=\x02")
+    path.write_bytes(before + b"op=\x09" + after)
+    sequence = open_sequence(path)
+    assert times(sequence) == [1, 2] and "damaged" in sequence.warnings[0]
+
+
+def test_a_folder_without_metadata_is_sliced_and_masked_by_number(bag, tmp_path):
+    (bag.images(range(1, 7)).write() / "metadata.yaml").unlink()
+    Image.new("L", (64, 48)).save(tmp_path / "3.png")
+    sequence = open_sequence(bag.path, start=1, stride=2, masks=tmp_path)
+    assert [(c.time, c.mask is None) for c in sequence] == [(2, True), (4, False), (6, True)]
+
+
+def test_topics(bag, tmp_path):
+    bag.images([1, 2]).images([3, 4], topic="/right/image_rect").info("/right/camera_info", 100)
+    path = bag.images([1, 2], GREY[..., 0].astype("u2"), "16UC1", "/depth").write()
+    capture, _ = open_sequence(path, topic="right/image_rect", calibration="dataset")
+    assert (capture.time, capture.calibration) == (3, Calibration(64, 48, 45, 45, 31.5, 23.5))
+    chain = "cam{}: {{intrinsics: [{}, 50, 32, 24], rostopic: {}}}\n"
+    (tmp_path / "c").write_text(chain.format(0, 51, "/other") + chain.format(1, 52, TOPIC))
+    capture, _ = open_sequence(path, topic=TOPIC, calibration=tmp_path / "c")
+    assert capture.calibration.fx == 52
+    for options, message in [
+        ({}, r"several image topics.*/cam/image_raw \(2 images\), /depth"),
+        ({"topic": "/right/camera_info"}, "no images on /right/camera_info"),
+        ({"topic": "/depth"}, "a depth map"),
+        ({"topic": TOPIC, "calibration": "dataset"}, "no CameraInfo beside"),
+    ]:
+        with pytest.raises(Ec3rError, match=message):
+            open_sequence(path, **options)
+
+
+def test_without_rosbags_the_error_says_what_to_install(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rosbags", None)
+    (tmp_path / "a.bag").touch()
+    with pytest.raises(Ec3rError, match=r"pip install 'ec3r-jax\[ros\]'"):
+        open_sequence(tmp_path / "a.bag")
+
+
+def test_a_second_camera_and_an_imu(need, tmp_path):
+    bag = Recorder(need, tmp_path).images([1, 2, 3]).images([1, 3], GREY, topic="/right")
+    none = bag.make("geometry_msgs/Quaternion", 0, 0, 0, 1), np.zeros(9)
+    turn, force = (bag.make("geometry_msgs/Vector3", 0, 0, z) for z in (0.1, 9.8))
+    for time in np.arange(1, 3, 0.25):
+        bag.add("/imu", time, "Imu", *none, turn, np.zeros(9), force, np.zeros(9))
+    (tmp_path / "rig.yaml").write_text(
+        "".join(
+            f"cam{i}:\n  rostopic: {topic}\n  intrinsics: [50, 50, 31.5, 23.5]\n"
+            f"  T_cam_imu: [1, 0, 0, {-i / 10}, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]\n"
+            for i, topic in enumerate((TOPIC, "/right"))
+        )
+    )
+    first, second, third = open_sequence(
+        bag.write(), use=["stereo", "imu"], rig=tmp_path / "rig.yaml"
+    )
+    assert second.others == (None,) and (third.others[0] == GREY).all()
+    assert first.sensors.cameras[0].first_from_camera[0, 3] == 0.1
+    np.testing.assert_array_equal(first.sensors.imu.acceleration, [[0, 0, 9.8]] * 8)
+
+
+def test_a_batch_gives_its_topic_to_bags_and_notices_when_one_changes(bag, tmp_path):
+    path = bag.images([1, 2]).images([3, 4], topic="/right").write()
+    sequences, selection = {"bag": path, "video": tmp_path / "a.mp4"}, Selection(topic="right")
+
+    def jobs():
+        return plan(sequences, {"s": Settings()}, tmp_path / "out", selection=selection)
+
+    job, other = jobs()
+    assert times(job.selection.open(job.sequence, job.settings)) == [3, 4]
+    assert other.selection == Selection()
+    bag.file().write_bytes(bag.file().read_bytes()[:-1])
+    assert jobs()[0].fingerprint != job.fingerprint
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3"])
+def test_the_truth_of_a_bag_is_a_file_beside_it(need, tmp_path, kind):
+    path = Recorder(need, tmp_path, kind).images([1, 2]).write()
+    with pytest.raises(Ec3rError, match=r"groundtruth\.txt, with rows of t tx.*bag's topics"):
+        read_ground_truth(path)
+    (tmp_path / "groundtruth.txt").write_text("2 0 0 0 0 0 0 1")
+    assert read_ground_truth(path).times.tolist() == [2]
+
+
+def test_the_images_of_a_topic_that_a_rig_file_chose_can_be_exported(bag, tmp_path, monkeypatch):
+    path, rig = bag.images([1, 2]).images([3, 4], topic="/right").write(), tmp_path / "rig.yaml"
+    rig.write_text("cam0: {intrinsics: [50, 50, 32, 24], rostopic: /right}")
+    monkeypatch.setattr(running, "execute", lambda *_: SimpleNamespace(result=room_result()))
+    assert main(["run", str(path), "--out", str(tmp_path / "out"), "--rig", str(rig)]) == 0
+    assert times(open_sequence(path, **read_selection(tmp_path / "out"))) == [3, 4]

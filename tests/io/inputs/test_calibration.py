@@ -1,0 +1,178 @@
+import json
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+from ec3r_jax import Ec3rError, open_sequence
+from ec3r_jax.io.inputs.calibration_files import read_cameras
+from ec3r_jax.slam.captures import Calibration
+
+K = np.array([[60, 0, 39.5], [0, 61, 30.25], [0, 0, 1]])
+PINHOLE = Calibration(80, 60, 60, 61, 39.5, 30.25)
+RADIAL = replace(PINHOLE, distortion=(-0.2, 0.05, 0.001, 2e-05))
+FIVE = replace(PINHOLE, distortion=(*RADIAL.distortion, 0.01))
+FISHEYE = replace(RADIAL, model="fisheye")
+LINE = "60 61 39.5 30.25"
+KALIBR = """cam0:
+  camera_model: pinhole  # Größe
+  intrinsics: [60, 61, 39.5, 30.25]
+  distortion_model: radtan
+  distortion_coeffs: [-0.2, 0.05, 0.001, 2e-05]
+  resolution: [80, 60]
+"""
+SECOND = """cam1:
+  T_cn_cnm1:
+  - [1, 0, 0, -0.1]
+  - [0, 1, 0, 0]
+  camera_model: omni
+  intrinsics: [0.8, 60, 61, 39.5, 30.25]
+"""
+EUROC = "%YAML:1.0\n" + KALIBR[6:].replace("  ", " ").replace("radtan", "radial-tangential")
+ROS = """image_width: 80
+image_height: 60
+camera_name: narrow
+camera_matrix: {rows: 3, cols: 3, data: [60, 0, 39.5, 0, 61, 30.25, 0, 0, 1]}
+distortion_model: plumb_bob
+distortion_coefficients: {rows: 1, cols: 5, data: [-0.2, 0.05, 0.001, 2e-05, 0.01]}
+projection_matrix: {rows: 3, cols: 4, data: [50, 0, 40, 0, 0, 50, 30, 0, 0, 0, 1, 0]}
+"""
+KITTI = "P0: 50 0 40 0 0 50 30 0 0 0 1 0\nP2: 6e+01 0 39.5 4 0 61 30.25 0 0 0 1 0\nTr: 1 0 0\n"
+REPLICA = json.dumps({"camera": {"w": 80, "h": 60, "fx": 60, "fy": 61, "cx": 39.5, "cy": 30.25}})
+
+
+def lay_out(folder, pattern="{}.png", files=None):
+    for i in range(2):
+        (folder / pattern).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("L", (80, 60)).save(folder / pattern.format(i))
+    for name, text in (files or {}).items():
+        (folder / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return folder
+
+
+def camera(folder, calibration):
+    first, second = open_sequence(folder, calibration=calibration)
+    assert first.calibration == second.calibration
+    return first.calibration
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (LINE, PINHOLE),
+        (f"# fx: pixels\n{LINE} -0.2 0.05 0.001 2e-05\n", RADIAL),
+        ("fx,fy,cx,cy\r\n60,61,39.5,30.25,-0.2,0.05,0.001,2e-05,0.01\r\n", FIVE),
+        (KALIBR, RADIAL),
+        (KALIBR.replace("radtan", "equidistant"), FISHEYE),
+        (KALIBR.replace("\n", "\r\n").encode("utf-16"), RADIAL),
+        (KALIBR.replace("  ", "\t").encode("cp1252"), RADIAL),
+        (EUROC.encode("utf-8-sig"), RADIAL),
+        (ROS, FIVE),
+        (REPLICA, PINHOLE),
+        (KALIBR.replace("60, 61, 39.5, 30.25", "120, 122, 79.5, 61")[:-9] + "[160, 120]", RADIAL),
+    ],
+)
+def test_files(tmp_path, text, expected):
+    assert camera(lay_out(tmp_path, files={"c": text}), tmp_path / "c") == expected
+
+
+@pytest.mark.parametrize("name", ["c.yml", "c.xml", "c.json"])
+@pytest.mark.parametrize("expected", [FIVE, FISHEYE])
+def test_what_opencv_writes(tmp_path, name, expected):
+    storage = cv2.FileStorage(str(tmp_path / name), cv2.FILE_STORAGE_WRITE)
+    storage.write("image_width", 80)
+    storage.writeComment("flags: +fix_k4")
+    storage.write("image_height", 60)
+    storage.write("fisheye_model", int(expected is FISHEYE))
+    storage.write("camera_matrix", K)
+    storage.write("distortion_coefficients", np.array([expected.distortion]).T)
+    storage.release()
+    assert camera(lay_out(tmp_path), tmp_path / name) == expected
+
+
+def test_a_file_of_several_cameras_is_parsed_whole_and_the_choice_is_reported(tmp_path):
+    path = lay_out(tmp_path, files={"c": KALIBR + SECOND}) / "c"
+    assert read_cameras(path)["cam1"].numbers("T_cn_cnm1")[3] == -0.1
+    assert "cam0, cam1; used cam0" in open_sequence(tmp_path, calibration=path).warnings[0]
+    with pytest.raises(Ec3rError, match="cam1: the model 'omni' is not supported"):
+        open_sequence(lay_out(tmp_path / "cam1"), calibration=path)
+
+
+def test_a_line_for_another_resolution_is_suspected(tmp_path):
+    lay_out(tmp_path, files={"c": "30 30 20 15"})
+    assert "another resolution" in open_sequence(tmp_path, calibration=tmp_path / "c").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "describes no camera"),
+        ("60 0 40\n0 60 30\n0 0 1", "describes no camera"),
+        ("rate_hz: 20", "describes no camera"),
+        ("a: [1", "not valid YAML"),
+        ("<a><b></a>", "not valid YAML, XML"),
+        (f"{LINE} 0 0 nan 0", "'nan' is not a finite number"),
+        ("0.75 1.0 0.5 0.5", "no focal lengths in pixels"),
+        ("600 600 320 240", "principal point 320, 240"),
+        (f"{LINE} -900 0 0 0", "no usable part"),
+        (KALIBR.replace("80, 60", "80, 45"), "80x45, which is another shape than 80x60"),
+        (KALIBR.replace("80, 60", "60, 80"), "upright"),
+        (KALIBR.replace("radtan", "fov"), "'fov' is not supported"),
+        (KALIBR.replace("61, ", ""), "intrinsics: expected 4 numbers, found 3"),
+        (KALIBR.replace("  distortion_model: radtan\n", ""), "may be a fisheye's"),
+        (KALIBR.replace("coeffs", "cofs"), "lacks the list distortion_coefficients"),
+        (KALIBR + "  resolution: [8, 6]", "gives resolution twice"),
+        (ROS.replace("60, 0, 39.5", "60, 5, 39.5"), "skew"),
+        (ROS.replace("39.5, 0, 61, 30.25, 0, 0", "0, 0, 61, 0, 39.5, 30.25"), "must have the rows"),
+        (ROS.replace("0.01]", "0, 0, 0, 0, 0.1, 0, 0, 0]"), "thin-prism"),
+        (ROS.replace("image_height", "tall"), "lacks image_height"),
+    ],
+)
+def test_a_bad_file_is_refused(tmp_path, text, message):
+    with pytest.raises(Ec3rError, match=message):
+        open_sequence(lay_out(tmp_path, files={"c": text}), calibration=tmp_path / "c")
+
+
+LISTED = {"rgb.txt": "0 0.png\n1 1.png"}
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "files", "fx"),
+    [
+        (
+            "a",
+            "cam0/data/{}.png",
+            {"cam0/data.csv": LISTED["rgb.txt"], "cam0/sensor.yaml": EUROC},
+            60,
+        ),
+        ("a", "image_0/{}.png", {"times.txt": "0\n1", "calib.txt": KITTI}, 50),
+        ("a", "image_2/{}.png", {"times.txt": "0\n1", "calib.txt": KITTI}, 60),
+        ("a", "results/frame00000{}.png", {"traj.txt": "", "../cam_params.json": REPLICA}, 60),
+        ("a", "frame-{}.color.png", {}, 525 / 8),
+        ("rgbd_dataset_freiburg2_desk", "{}.png", LISTED, 520.9 / 8),
+        ("fr3_office", "{}.png", LISTED, 535.4 / 8),
+    ],
+)
+def test_a_data_set_gives_its_own_only_when_asked(tmp_path, name, pattern, files, fx):
+    folder = lay_out(tmp_path / name, pattern, files)
+    assert camera(folder, "dataset").fx == pytest.approx(fx)
+    assert camera(folder, None) is None
+
+
+@pytest.mark.parametrize(
+    ("files", "message"), [({}, "no calibration"), (LISTED, "lacks freiburg1")]
+)
+def test_an_input_without_its_own_says_so(tmp_path, files, message):
+    with pytest.raises(Ec3rError, match=message):
+        open_sequence(lay_out(tmp_path, files=files), calibration="dataset")
+
+
+@pytest.mark.parametrize(
+    ("name", "fx"),
+    [("euroc_v1_01_part", 458.654), ("kitti/sequences/06", 707.0912), ("tum_fr1_xyz", 517.3)],
+)
+def test_real_data_sets(shared, name, fx):
+    sequence = open_sequence(shared / "data" / name, calibration="dataset", stop=2)
+    assert (next(iter(sequence)).calibration.fx, sequence.warnings) == (fx, [])
