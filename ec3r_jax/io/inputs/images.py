@@ -10,13 +10,20 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 from PIL import Image, ImageOps
+from pillow_heif import register_heif_opener
 
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.inputs.exif import photo_focal
 
 MAX_PIXELS = 120_000_000
 MAX_IMAGE_BYTES = 2**30
-SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp")
-_FORMATS = ("JPEG", "PNG", "BMP", "PPM", "TIFF", "WEBP")
+SUFFIXES = (
+    *(".avif", ".bmp", ".heic", ".heif", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm"),
+    *(".tif", ".tiff", ".webp"),
+)
+_FORMATS = ("JPEG", "PNG", "BMP", "PPM", "TIFF", "WEBP", "AVIF", "HEIF")
+
+register_heif_opener()
 
 
 class UnreadableImage(Ec3rError):
@@ -51,6 +58,13 @@ def read_colour(path: Path) -> UInt8[np.ndarray, "h w 3"]:
     """The upright RGB image. Alpha is dropped, and 16 bits are cut to the upper 8."""
     with _opened(path) as image:
         return _colour(image)
+
+
+def read_photo(path: Path) -> tuple[UInt8[np.ndarray, "h w 3"], float | None]:
+    """The same, and the focal length in its pixels if its EXIF has one."""
+    with _opened(path) as image:
+        focal = photo_focal(image.getexif(), image.size)  # Turning a TIFF drops its tags.
+        return _colour(image), focal
 
 
 def decode_colour(data: bytes, name: str) -> UInt8[np.ndarray, "h w 3"]:
@@ -123,5 +137,6 @@ def _decoding(file: Path | io.BytesIO, name: str) -> Iterator[Image.Image]:
         raise _too_large(name) from error
     except PermissionError as error:
         raise UnreadableImage(f"{name} may not be read") from error
-    except (OSError, SyntaxError, ValueError) as error:
+    # The readers of HEIF and AVIF raise the last two.
+    except (OSError, SyntaxError, ValueError, EOFError, RuntimeError) as error:
         raise UnreadableImage(f"{name} is damaged or is not an image") from error

@@ -15,7 +15,14 @@ from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.inputs import bags, video
 from ec3r_jax.io.inputs.calibration import folder_camera
 from ec3r_jax.io.inputs.calibration_files import CameraFields
-from ec3r_jax.io.inputs.images import SUFFIXES, UnreadableImage, is_image, list_files, read_colour
+from ec3r_jax.io.inputs.images import (
+    SUFFIXES,
+    UnreadableImage,
+    is_image,
+    list_files,
+    read_colour,
+    read_photo,
+)
 from ec3r_jax.io.inputs.layouts import Entry, recognise
 from ec3r_jax.io.inputs.masks import Label, Labelled
 from ec3r_jax.slam.captures import Capture
@@ -138,7 +145,7 @@ def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
 
 
 def _instead(folder: Path) -> str:
-    if others := list_files(folder, (".heic", ".heif", ".avif", ".dng", ".exr")):
+    if others := list_files(folder, (".dng", ".exr", ".jxl")):
         return f"; convert files such as {others[0].name} to JPEG or PNG"
     if recordings := list_files(folder, (".bag", ".mp4", ".mov", ".mkv", ".avi")):
         return f"; try a file inside it, such as {recordings[0]}"
@@ -162,7 +169,7 @@ def _usual_shape(entries: list[Entry]) -> tuple[int, ...] | None:
 def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: Warn) -> Labelled:
     for entry in entries:
         try:
-            image = read_colour(entry.image)
+            image, focal = read_photo(entry.image)
         except UnreadableImage as error:
             warn(f"skipped a frame: {error}")
             continue
@@ -176,4 +183,4 @@ def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: War
         except UnreadableImage as error:
             warn(f"skipped a depth map: {error}")
             depth = None
-        yield entry.image.name, Capture(entry.time, image, depth)
+        yield entry.image.name, Capture(entry.time, image, depth, focal=focal)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.inputs.images import MAX_PIXELS, UnreadableImage, check_size
+from ec3r_jax.io.inputs.video_tags import video_focal
 from ec3r_jax.slam.captures import Capture
 
 # FFmpeg renders any text file as a video in one of these.
@@ -33,12 +34,14 @@ def read_video(path: Path, fps: float, chosen: slice, warn: Warn) -> Iterator[tu
     with _open(path) as container:
         aspect = float(container.streams.video[0].sample_aspect_ratio or 1)
         frames = enumerate(_timed(_decode(container, path, warn), fps))
-        shape = None
+        shape, focal = None, None
         for number, (time, frame) in islice(frames, chosen.start, chosen.stop, chosen.step):
             image = _upright(frame, aspect)
-            shape = shape or image.shape
+            if shape is None:
+                shape, tags = image.shape, container.metadata | container.streams.video[0].metadata
+                focal = video_focal(path, tags, (shape[1], shape[0]))
             if image.shape == shape:
-                yield number, Capture(time, image)
+                yield number, Capture(time, image, focal=focal)
             else:
                 warn(f"skipped the frames of {path} that differ in size from the first")
 

@@ -148,7 +148,7 @@ def test_kitti_pairs_times_by_number(tmp_path):
         ("two", {"depth": True}, "found no depth"),
         ("two", {"topic": "/image"}, "is not a ROS bag"),
         ("two", {"calibration": "absent.yaml"}, "absent.yaml is missing"),
-        ("phone", {}, "convert files such as a.HEIC"),
+        ("phone", {}, "convert files such as a.DNG"),
         ("two", {"stride": 0}, "stride must be at least 1"),
         ("two", {"start": 3, "stop": 2}, "less than stop"),
         ("two", {"fps": float("nan")}, "fps must be a positive number"),
@@ -157,7 +157,7 @@ def test_kitti_pairs_times_by_number(tmp_path):
 def test_unusable_input_gets_one_clear_error(tmp_path, name, options, message):
     for folder in ("empty", "phone"):
         (tmp_path / folder).mkdir()
-    (tmp_path / "phone/a.HEIC").touch()
+    (tmp_path / "phone/a.DNG").touch()
     for path in ("one/0.png", "two/0.png", "two/1.png"):
         save(tmp_path / path, 0)
     with pytest.raises(Ec3rError, match=message):
