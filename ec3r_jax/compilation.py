@@ -1,4 +1,4 @@
-"""`jax.jit`, with compiler options that suit many small operations on a CPU."""
+"""`jax.jit`, with full precision, and options that suit many small operations on a CPU."""
 
 import functools
 from collections.abc import Callable
@@ -31,11 +31,36 @@ def compiler_options(images: bool = False) -> dict[str, Any]:
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
-    try:
-        jax.jit(jnp.negative).lower(0.0).compile(dict(options))
-    except jax.errors.JaxRuntimeError:  # This version of XLA has no such option.
-        return {}
-    return options
+    return known_options(options)
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA has. They come and go between its releases."""
+
+    def compiles(some: dict[str, Any]) -> bool:
+        try:
+            jax.jit(jnp.negative).lower(0.0).compile(dict(some))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if compiles(options):
+        return options
+    return {name: value for name, value in options.items() if compiles({name: value})}
+
+
+def precise(function: Callable[P, R]) -> Callable[P, R]:
+    """With float32 products in full, where a GPU or a TPU would shorten their mantissas.
+
+    This does not reach the rule of a custom derivative, which JAX traces later.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def is_outermost() -> bool:
@@ -46,6 +71,7 @@ def jit(
     function: Callable[P, R], static: tuple[str, ...] = (), images: bool = False
 ) -> Callable[P, R]:
     """Compiles `function`. Inside another transformation, JAX allows it no options of its own."""
+    function = precise(function)
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
@@ -56,7 +82,8 @@ def jit(
     def stored(device: jax.Device) -> Any:
         # A stored program's results are tied to their device, and fresh arrays are not. Unless the
         # device is named, each mixture of the two is compiled apart.
-        here, traced = jax.sharding.SingleDeviceSharding(device), program_cache.cached(function)
+        here = jax.sharding.make_single_device_sharding(device)
+        traced = program_cache.cached(function)
         return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(images))
 
     @functools.wraps(function)

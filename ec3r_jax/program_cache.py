@@ -1,14 +1,15 @@
 """Traced programs on the disk, found by their source and their arguments' shapes.
 
 JAX's own cache finds a compiled program by its traced text, so each process would have to trace it
-first. That takes seconds, during which Python can do nothing else. Like JAX's, this folder holds
-code that gets run, and must not be writable by others.
+first. That takes seconds, during which Python can do nothing else. A file holds a serialised
+program and the outline of its results in JSON, and reading one runs no Python. Whoever can write
+here or to JAX's own cache can still change what is computed.
 """
 
 import functools
 import hashlib
+import json
 import os
-import pickle
 import shutil
 import tempfile
 import time
@@ -19,6 +20,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+
+from ec3r_jax.outlines import outline, structure_of
 
 STALE_SECONDS = 7 * 24 * 3600
 """The programs of another version of the code are removed after this long without use."""
@@ -61,14 +64,16 @@ def cached(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
             program, results = _unpacked(path.read_bytes())
         except Exception:  # Whatever is wrong with the file, tracing replaces it.
-            program, results = _unpacked(_traced(function, leaves, structure, path))
+            program, results = _traced(function, leaves, structure, path)
         return jax.tree.unflatten(results, program.call(*leaves))
 
     call.__name__ = function.__name__
     return call
 
 
-def _traced(function: Callable[..., Any], leaves: list[Any], structure: Any, path: Path) -> bytes:
+def _traced(
+    function: Callable[..., Any], leaves: list[Any], structure: Any, path: Path
+) -> tuple[jax.export.Exported, Any]:
     results = []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -78,20 +83,21 @@ def _traced(function: Callable[..., Any], leaves: list[Any], structure: Any, pat
         return values
 
     program = jax.export.export(jax.jit(flat))(*map(jax.typeof, leaves)).serialize()
-    data = pickle.dumps((program, *results))
-    data = hashlib.sha256(data).digest() + data
-    with suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(data)
-        os.replace(file.name, path)
-    return data
+    if (described := outline(results[0])) is not None:
+        data = json.dumps(described).encode() + b"\n" + program
+        with suppress(OSError):
+            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+                file.write(hashlib.sha256(data).digest() + data)
+            os.replace(file.name, path)
+    # As a later process will read it, so that both find the same program in JAX's cache.
+    return jax.export.deserialize(program), results[0]
 
 
 def _unpacked(data: bytes) -> tuple[jax.export.Exported, Any]:
     if hashlib.sha256(data[32:]).digest() != data[:32]:
         raise ValueError("the file is damaged")
-    program, results = pickle.loads(data[32:])
-    return jax.export.deserialize(program), results
+    described, _, program = data[32:].partition(b"\n")
+    return jax.export.deserialize(bytearray(program)), structure_of(json.loads(described))
 
 
 @functools.cache

@@ -64,7 +64,8 @@ def nearest_rotation(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
 def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # R^T M stays symmetric. Unlike the SVD's derivative, this holds at repeated singular values.
     rotation = nearest_rotation(primals[0])
-    symmetric, change = rotation.T @ primals[0], rotation.T @ tangents[0]
+    symmetric, change = (rigid.compose(rotation.T, m) for m in (primals[0], tangents[0]))
     stiffness = (jnp.trace(symmetric) * (1 + 1e-7) + 1e-12) * jnp.eye(3) - symmetric
     torque = (change - change.T)[jnp.array([2, 0, 1]), jnp.array([1, 2, 0])]
-    return rotation, rotation @ rigid.skew(jnp.linalg.inv(stiffness) @ torque)
+    turn = rigid.compose(jnp.linalg.inv(stiffness), torque)
+    return rotation, rigid.compose(rotation, rigid.skew(turn))

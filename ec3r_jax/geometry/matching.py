@@ -15,7 +15,8 @@ def mutual_nearest(
     valid_b: Bool[AnyArray, " m"],
 ) -> tuple[Int[Array, " n"], Float[Array, " n"], Bool[Array, " n"]]:
     """For each unit descriptor of `a`: its nearest in `b`, their cosine, and if it is mutual."""
-    cosine = jnp.where(valid_a[:, None] & valid_b[None], a @ b.T, -2.0)
+    products = jnp.matmul(a, b.T, precision="highest")
+    cosine = jnp.where(valid_a[:, None] & valid_b[None], products, -2.0)
     best = cosine.max(1)
     # A maximum and a comparison are several times faster than argmax on a CPU.
     nearest = jnp.where(cosine == best[:, None], jnp.arange(len(b))[None], len(b) - 1).min(1)

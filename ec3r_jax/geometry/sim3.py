@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ec3r_jax.arrays import AnyArray
+from ec3r_jax.compilation import precise
 from ec3r_jax.geometry.rigid import LEVI_CIVITA, bilinear, cross, homogeneous, skew
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -97,6 +98,7 @@ class Sim3:
     def normalize(self) -> Sim3:
         return Sim3.from_parts(self.rotation().normalize(), self.translation(), self.log_scale())
 
+    @precise
     def adjoint(self) -> Float[Array, "*n 7 7"]:
         """The matrix A for which T exp(x) = exp(A x) T."""
         rotation, t = self.rotation().as_matrix(), self.translation()
