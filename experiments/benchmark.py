@@ -14,7 +14,7 @@ from typing import Literal, get_args
 import tyro
 from benchmarks.timing import Options
 
-Part = Literal["whole", "transfers", "xfeat", "pnp", "graphs", "vggt", "long"]
+Part = Literal["whole", "transfers", "xfeat", "pnp", "graphs", "vggt", "long", "versions"]
 
 
 def report(part: Part, options: Options) -> None:
@@ -30,6 +30,7 @@ def main(
     sphere: Path | None = None,
     long_frames: int = 10_000,
     rounds: int = 3,
+    other_python: Path | None = None,
 ) -> None:
     """Runs each part in a process of its own.
 
@@ -39,9 +40,10 @@ def main(
         sphere: sphere2500.g2o, by default in the folder pose_graphs beside the sequence.
         long_frames: The length of the long path, which is compared with its first tenth.
         rounds: How often COLMAP and a warm run take turns.
+        other_python: That of an environment with this package and another version of JAX.
     """
     sphere = sphere or sequence.parent / "pose_graphs" / "sphere2500.g2o"
-    options = Options(sequence, colmap_stride, sphere, long_frames, rounds)
+    options = Options(sequence, colmap_stride, sphere, long_frames, rounds, other_python)
     for part in parts:
         process = multiprocessing.get_context("spawn").Process(target=report, args=(part, options))
         process.start()

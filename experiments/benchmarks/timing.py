@@ -18,6 +18,7 @@ class Options(NamedTuple):
     sphere: Path
     long_frames: int
     rounds: int
+    other_python: Path | None
 
 
 class Cost(NamedTuple):
@@ -45,13 +46,13 @@ def in_turns(calls: list[Callable[[], Any]], rounds: int, repeats: int = 1) -> l
     return [statistics.median(own) for own in times]
 
 
-def process(*arguments: object, cache: Path) -> Cost:
+def process(*arguments: object, cache: Path, python: Path | str = sys.executable) -> Cost:
     """Of one Python process, from its start to its end."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     start, stolen = time.perf_counter(), stolen_seconds()
     with tempfile.TemporaryFile("w+") as log:
-        command = [sys.executable, *map(str, arguments)]
+        command = [python, *map(str, arguments)]
         child = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(child.pid, 0)
         if status:
