@@ -13,7 +13,7 @@ from ec3r_jax.export.mesh import SURVEYED_POINTS
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io import read_run, write_run
 from ec3r_jax.slam.results import Cloud, Result
-from ec3r_jax.surface.triangles import Mesh, ray_caster
+from ec3r_jax.surface.triangles import Mesh, ray_caster, sampled
 from ec3r_jax.surface.tsdf import fuse_mesh
 
 
@@ -45,14 +45,6 @@ def main(
         for name, points in candidates.items():
             figures = score(replace(result, clouds=(points,)), sequence).figures
             print(f"| {name} | {figures['accuracy']:.3f} | {figures['completeness']:.3f} |")
-
-
-def sampled(mesh: Mesh, count: int) -> Cloud:
-    rng, (a, b, c) = np.random.default_rng(0), mesh.vertices.points[mesh.faces.T].astype(float)
-    area = np.linalg.norm(np.cross(b - a, c - a), axis=1)
-    corners = mesh.faces[rng.choice(len(area), count, p=area / area.sum())]
-    points = (rng.dirichlet([1, 1, 1], count)[..., None] * mesh.vertices.points[corners]).sum(1)
-    return Cloud(points, mesh.vertices.colours[corners[:, 0]])
 
 
 def rendered(mesh: Mesh, result: Result, width: int = 600, height: int = 450) -> np.ndarray:

@@ -12,7 +12,7 @@ from results import check_colmap_export
 from ec3r_jax import Settings, open_sequence, run
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io import write_run
-from ec3r_jax.slam.results import Cloud
+from ec3r_jax.surface.triangles import sampled
 from ec3r_jax.surface.tsdf import fuse_mesh
 
 XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
@@ -56,10 +56,7 @@ def test_kitchen_cloud_and_mesh(shared, scored, need, tmp_path):
     check_colmap_export(need("pycolmap"), tmp_path)
     need("open3d")
     mesh = fuse_mesh(Segment(result).dense_views(), result.clouds[0])
-    corners = mesh.vertices.points[mesh.faces]
-    area = np.linalg.norm(np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)), axis=1).astype(float)
-    faces = np.random.default_rng(0).choice(len(area), len(area), p=area / area.sum())
-    points = Cloud(corners[faces].mean(1), mesh.vertices.colours[mesh.faces[faces, 0]])
+    points = sampled(mesh, len(mesh.faces))
     surface = scored(KITCHEN, replace(result, clouds=(points,), views=()))
     # Another processor gives another run, and runs differ by this much; see docs/export.md.
     assert all(surface[name] <= figures[name] + 0.004 for name in ("accuracy", "completeness"))

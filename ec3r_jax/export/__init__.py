@@ -2,6 +2,6 @@
 
 from ec3r_jax.export.folder import export
 from ec3r_jax.export.mesh import check_mesh, write_mesh
-from ec3r_jax.export.surfels import fuse_surfels
+from ec3r_jax.surface.surfels import fuse_surfels
 
 __all__ = ["check_mesh", "export", "fuse_surfels", "write_mesh"]

@@ -1,4 +1,4 @@
-"""What the exports that use the views' depth maps share."""
+"""The views' depth maps on any grid, and where points of the world land in them."""
 
 from itertools import groupby
 from typing import NamedTuple

@@ -30,7 +30,8 @@ class PinholeFrame(NamedTuple):
     def points(self, step: int) -> Float[np.ndarray, "n 3"]:
         """In the world, of every `step`-th row and column that have a depth."""
         y, x = step * np.argwhere(self.depth[::step, ::step]).T
-        local = self.camera.rays(np.stack([x, y], 1, dtype=np.float32)) * self.depth[y, x, None]
+        plane = (np.stack([x, y], 1, dtype=np.float32) - self.camera.centre) / self.camera.focal
+        local = np.c_[plane, np.ones(len(x), np.float32)] * self.depth[y, x, None]
         return transformed(self.world_from_camera.astype(np.float32), local)
 
     def landing(self, points: Float[np.ndarray, "n 3"]) -> Landed:

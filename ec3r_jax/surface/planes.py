@@ -102,7 +102,7 @@ def _planes(points: Points, sample: Points) -> Iterator[_Plane]:
         distance = np.abs((points[near] - centre) @ axes[:, 0])
         if free[near[distance < 1]].sum() >= MIN_POINTS:
             free[near[distance < THICKNESS]] = False
-            directions.append(axes)
+            directions += [] if parallel else [axes]
             yield _Plane(centre, axes, near[distance < 1])
 
 

@@ -8,7 +8,15 @@ from jaxtyping import Float
 
 from ec3r_jax.surface.depth_maps import nearest_around
 from ec3r_jax.surface.pinhole import PinholeFrame
-from ec3r_jax.surface.triangles import Mesh, blurred, part, pieces, ray_caster, without_specks
+from ec3r_jax.surface.triangles import (
+    Mesh,
+    adjacency,
+    blurred,
+    part,
+    pieces,
+    ray_caster,
+    without_specks,
+)
 
 AGREES, THROUGH, HIDDEN = 0.03, 0.06, 0.1
 """Relative differences in depth."""
@@ -32,8 +40,9 @@ def supported(
     for frame, filling in zip(own, filled, strict=True):
         rows, votes = _votes(frame, frame.depth + filling.depth, points, scene, voxel)
         tally[rows] += votes
-    views, clear, objections = blurred(mesh, tally[:, :3], RINGS).T
-    piece = pieces(mesh)
+    edges = adjacency(mesh)
+    views, clear, objections = blurred(edges, tally[:, :3], RINGS).T
+    piece = pieces(edges)
     measured, blocked = (np.bincount(piece, counts) for counts in tally[:, 3:].T)
     real = (blocked <= MAX_BLOCKED * measured) | (measured > MAJOR_PIECE * measured.sum())
     return without_specks(part(mesh, real[piece] & (clear >= MIN_VIEWS) & (objections <= views)))

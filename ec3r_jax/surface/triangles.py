@@ -52,7 +52,7 @@ def ordered(mesh: Mesh) -> Mesh:
 
 
 def without_specks(mesh: Mesh) -> Mesh:
-    piece = pieces(mesh)
+    piece = pieces(adjacency(mesh))
     return part(mesh, np.bincount(piece)[piece] >= MIN_PIECE)
 
 
@@ -61,19 +61,20 @@ def smoothed(mesh: Mesh) -> Mesh:
 
     Rims stay where they are, or every hole would widen.
     """
-    adjacency, points = _adjacency(mesh), mesh.vertices.points
-    degree, inner = adjacency.sum(1)[:, None], (adjacency == 1).sum(1)[:, None] == 0
+    edges, points = adjacency(mesh), mesh.vertices.points
+    inner = (edges == 1).sum(1)[:, None] == 0
     for _ in range(SMOOTHING_STEPS):
-        points = points + 0.7 * (adjacency @ points / degree.clip(min=1) - points) * inner
+        points = points + 0.7 * (blurred(edges, points, 1) - points) * inner
     return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
 
 
-def blurred(mesh: Mesh, values: Float[np.ndarray, "n c"], rings: int) -> Float[np.ndarray, "n c"]:
-    """Each vertex's values, averaged along the surface."""
-    adjacency = _adjacency(mesh)
-    degree = adjacency.sum(1)[:, None].clip(min=1)
+def blurred(
+    edges: csr_array, values: Float[np.ndarray, "n c"], rings: int
+) -> Float[np.ndarray, "n c"]:
+    """Each vertex's values, averaged along a surface that has this `adjacency`."""
+    degree = edges.sum(1)[:, None].clip(min=1)
     for _ in range(rings):
-        values = adjacency @ values / degree
+        values = edges @ values / degree
     return values
 
 
@@ -85,11 +86,20 @@ def part(mesh: Mesh, wanted: Bool[np.ndarray, " n"]) -> Mesh:
     return Mesh(Cloud(mesh.vertices.points[used], mesh.vertices.colours[used]), renumbered[faces])
 
 
-def pieces(mesh: Mesh) -> Int[np.ndarray, " n"]:
-    return csgraph.connected_components(_adjacency(mesh), directed=False)[1]
+def pieces(edges: csr_array) -> Int[np.ndarray, " n"]:
+    return csgraph.connected_components(edges, directed=False)[1]
 
 
-def _adjacency(mesh: Mesh) -> csr_array:
+def sampled(mesh: Mesh, count: int) -> Cloud:
+    """Points that are spread evenly by area."""
+    rng, (a, b, c) = np.random.default_rng(0), mesh.vertices.points[mesh.faces.T].astype(float)
+    area = np.linalg.norm(np.cross(b - a, c - a), axis=1)
+    corners = mesh.faces[rng.choice(len(area), count, p=area / area.sum())]
+    points = (rng.dirichlet([1, 1, 1], count)[..., None] * mesh.vertices.points[corners]).sum(1)
+    return Cloud(points, mesh.vertices.colours[corners[:, 0]])
+
+
+def adjacency(mesh: Mesh) -> csr_array:
     """The number of faces at each edge."""
     ends = mesh.faces.ravel(), np.roll(mesh.faces, 1, 1).ravel()
     sides = csr_array((np.ones(len(ends[0]), np.float32), ends), (len(mesh.vertices.points),) * 2)
