@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
+from ec3r_jax.cli.flags import ALL_FRAMES, DEFAULTS, Flags, FrameFlags, SettingsFile
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.settings import Params
 
@@ -18,11 +18,7 @@ def ablate(
     spread: float = 0.2,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: Fps = 30.0,
-    start: Start = 0,
-    stop: Stop = None,
-    stride: Stride = 1,
-    topic: Topic = None,
+    frames: FrameFlags = ALL_FRAMES,
 ) -> None:
     """Tabulates and plots d loss / d log(parameter) for every threshold.
 
@@ -43,7 +39,7 @@ def ablate(
     if not sequences:
         raise Ec3rError("give at least one sequence, before --parameters")
     names = chosen(parameters or Params._fields)
-    selection = Selection(fps, start, stop, stride, topic)
+    selection = Selection(*frames)
     check_design(pairs, spread)
     for path in sequences:  # A mistake should show now, not after the first sequence's runs.
         selection.of(path).open(path, settings)

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from ec3r_jax.cli.flags import Fps, Start, Stop, Stride, Topic
+from ec3r_jax.cli.flags import ALL_FRAMES, FrameFlags
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.settings import Settings
 
@@ -16,11 +16,7 @@ def batch(
     seeds: tuple[int, ...] = (),
     workers: int | None = None,
     scheduler: str | None = None,
-    fps: Fps = 30.0,
-    start: Start = 0,
-    stop: Stop = None,
-    stride: Stride = 1,
-    topic: Topic = None,
+    frames: FrameFlags = ALL_FRAMES,
 ) -> None:
     """Runs sequences x settings x seeds into one table. Run it again to resume.
 
@@ -38,7 +34,7 @@ def batch(
     if not sequences:
         raise Ec3rError("give at least one sequence, before --settings and --seeds")
     named = {name: read_settings(path) for name, path in name_paths(settings, ".toml").items()}
-    selection = Selection(fps, start, stop, stride, topic)
+    selection = Selection(*frames)
     jobs = plan(name_paths(sequences), named or {"default": Settings()}, out, seeds, selection)
     say = partial(print, flush=True)
     outcomes = run_batch(jobs, out, workers=workers, scheduler=scheduler, say=say)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, NamedTuple, get_args
 
 from tyro.conf import arg
 
@@ -19,11 +19,25 @@ _OVERRIDDEN = "A TOML file of settings. Flags that are given override it."
 Flags = Annotated[Settings, arg(name="")]
 SettingsFile = Annotated[Path | None, arg(name="settings", metavar="FILE", help=_OVERRIDDEN)]
 """A command never reads it: `over_settings_file` has, and passes the result as `settings`."""
-Fps = Annotated[float, arg(help="Frames per second of a plain folder of images.")]
-Start = Annotated[int, arg(help="The first frame to use, counted from 0.")]
-Stop = Annotated[int | None, arg(help="The frame before which to stop.")]
-Stride = Annotated[int, arg(help="Use every n-th frame.")]
-Topic = Annotated[str | None, arg(help="The image topic, for a ROS bag that has several.")]
+
+
+class Frames(NamedTuple):
+    """Which frames to use."""
+
+    fps: float = 30.0
+    """Frames per second of a plain folder of images."""
+    start: int = 0
+    """The first frame to use, counted from 0."""
+    stop: int | None = None
+    """The frame before which to stop."""
+    stride: int = 1
+    """Use every n-th frame."""
+    topic: str | None = None
+    """The image topic, for a ROS bag that has several."""
+
+
+FrameFlags = Annotated[Frames, arg(name="")]
+ALL_FRAMES = Frames()
 
 
 def gather_sensors(arguments: list[str]) -> list[str]:

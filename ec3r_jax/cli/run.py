@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import tyro
 
-from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
+from ec3r_jax.cli.flags import ALL_FRAMES, DEFAULTS, Flags, FrameFlags, SettingsFile
 from ec3r_jax.errors import Ec3rError
 
 
@@ -15,12 +15,8 @@ def run(
     out: Path,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: Fps = 30.0,
-    start: Start = 0,
-    stop: Stop = None,
-    stride: Stride = 1,
+    frames: FrameFlags = ALL_FRAMES,
     overwrite: bool = False,
-    topic: Topic = None,
     calibration: Annotated[str | None, tyro.conf.arg(metavar="FILE|dataset")] = None,
     masks: Path | None = None,
     resume: bool = False,
@@ -60,8 +56,8 @@ def run(
         raise Ec3rError(f"--checkpoint-seconds must be at least 0, not {checkpoint_seconds}")
     if mesh and not settings.dense:
         raise Ec3rError("--mesh is made from the dense map, which --no-dense leaves out")
-    selection: dict[str, Any] = {"fps": fps, "start": start, "stop": stop, "stride": stride}
-    selection |= {"topic": topic, "calibration": calibration, "masks": masks, "rig": rig}
+    selection: dict[str, Any] = frames._asdict()
+    selection |= {"calibration": calibration, "masks": masks, "rig": rig}
     selection |= {"depth_units": depth_units, "pose_priors": pose_priors}
     selection |= {"velocity_log": velocity_log}
     sequence = io.open_sequence(input, depth=settings.reads_depth(), use=settings.use, **selection)

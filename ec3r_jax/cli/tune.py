@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from ec3r_jax.cli.flags import DEFAULTS, Flags, Fps, SettingsFile, Start, Stop, Stride, Topic
+from ec3r_jax.cli.flags import ALL_FRAMES, DEFAULTS, Flags, FrameFlags, SettingsFile
 from ec3r_jax.errors import Ec3rError
 
 
@@ -18,12 +18,8 @@ def tune(
     rate: float = 0.3,
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
-    fps: Fps = 30.0,
-    start: Start = 0,
-    stop: Stop = None,
-    stride: Stride = 1,
+    frames: FrameFlags = ALL_FRAMES,
     overwrite: bool = False,
-    topic: Topic = None,
     slack: float = 0.1,
 ) -> None:
     """Lowers the loss on some sequences by moving thresholds, and writes a settings file.
@@ -53,7 +49,7 @@ def tune(
     if out.exists() and not overwrite:
         raise Ec3rError(f"{out} exists; pass --overwrite to replace it")
     keep_compiled_programs()
-    selection, trials = Selection(fps, start, stop, stride, topic), []
+    selection, trials = Selection(*frames), []
     for name, path in name_paths(sequences).items():
         trials.append(studies.open_trial(path, settings, loss, selection.of(path)))
         print(f"{name}: the loss is the {trials[-1].loss_name}", flush=True)
