@@ -2,10 +2,10 @@
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from ec3r_jax.batch.jobs import Job
+from ec3r_jax.batch.jobs import Job, Selection
 from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io import read_run
 from ec3r_jax.io.files import write_atomically
@@ -15,7 +15,6 @@ from ec3r_jax.settings import Settings
 FORMAT_VERSION = 1
 RECORD = "job.json"
 _DAMAGE = (Ec3rError, OSError, AttributeError, KeyError, TypeError, ValueError)
-_LATER = ("use", "solver", "dense_method", "edge_terms")
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def finished(job: Job) -> Outcome | None:
         return None
     check_version(path, version, FORMAT_VERSION)
     with suppress(*_DAMAGE):
-        if record.pop("request") == _request(job) and record["status"] == "done":
+        if _is_request(record.pop("request"), job) and record["status"] == "done":
             read_run(job.folder)
             return Outcome(**record)
     return None
@@ -60,24 +59,25 @@ def finished(job: Job) -> Outcome | None:
 
 def _request(job: Job) -> dict[str, Any]:
     """Settings are spelt out for either kind of worker, so that a changed default counts too."""
-    selection = job.selection._asdict()
-    if job.selection.topic is None:  # As in the jobs that were stored before there was one.
-        del selection["topic"]
     request = {
         "sequence": str(job.sequence),
         "fingerprint": job.fingerprint,
-        "selection": selection,
-        "settings_on_cpu": _spelt_out(job.settings.resolved(accelerated=False)),
-        "settings_on_accelerator": _spelt_out(job.settings.resolved(accelerated=True)),
+        "selection": job.selection._asdict(),
+        "settings_on_cpu": asdict(job.settings.resolved(accelerated=False)),
+        "settings_on_accelerator": asdict(job.settings.resolved(accelerated=True)),
     }
     return json.loads(json.dumps(request, default=lambda scalar: scalar.item()))
 
 
-def _spelt_out(settings: Settings) -> dict[str, Any]:
-    """Without the later settings that are not in use, as the jobs stored before those existed."""
-    fields, usual = asdict(settings), asdict(Settings())
-    if settings.edge_terms == "none":
-        for name in ("cycle_weight", "angle_weight", "collinearity_weight"):
-            del fields["thresholds"][name]
-    unused = {name for name in _LATER if fields[name] == usual[name]}
-    return {name: value for name, value in fields.items() if name not in unused}
+def _is_request(stored: dict[str, Any], job: Job) -> bool:
+    """What an earlier release did not know counts as left at its default."""
+    given = job.settings  # Its parts bring defaults of their own.
+    parts = Settings(given.preset, given.features, given.reconstructor, given.embedding)
+    usual = _request(replace(job, settings=parts, selection=Selection()))
+    return _filled(stored, usual) == _request(job)
+
+
+def _filled(stored: Any, usual: Any) -> Any:
+    if not (isinstance(stored, dict) and isinstance(usual, dict)):
+        return stored
+    return usual | {key: _filled(value, usual.get(key)) for key, value in stored.items()}

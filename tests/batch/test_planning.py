@@ -2,6 +2,7 @@ import csv
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from ec3r_jax import Settings
 from ec3r_jax.batch import Outcome, name_paths, plan
 from ec3r_jax.batch.local import environments
-from ec3r_jax.batch.outcome import write_outcome
+from ec3r_jax.batch.outcome import finished, write_outcome
 from ec3r_jax.batch.table import markdown, spreadsheet
 from ec3r_jax.cli import main
 
@@ -34,11 +35,19 @@ def test_settings_keep_their_seed_unless_seeds_are_given(tmp_path):
     assert [job.settings.seed for job in plan(*arguments, [0, 1])] == [0, 1]
 
 
-def test_a_job_without_a_topic_is_recorded_as_earlier_releases_did(tmp_path):
-    (job,) = plan({"a": tmp_path}, {"s": Settings()}, tmp_path)
-    write_outcome(job, Outcome("running"))
-    request = json.loads((job.folder / "job.json").read_text())["request"]
-    assert request["selection"] == {"fps": 30, "start": 0, "stop": None, "stride": 1}
+def test_what_an_earlier_release_did_not_know_counts_as_its_default(run):
+    def job(settings):
+        return replace(plan({"a": run}, {"s": settings}, run)[0], folder=run)
+
+    write_outcome(job(Settings()), Outcome("done"))
+    record = json.loads((run / "job.json").read_text())
+    del record["request"]["selection"]["topic"]
+    for settings in (record["request"][f"settings_on_{on}"] for on in ("cpu", "accelerator")):
+        del settings["solver"], settings["thresholds"]["cycle_weight"]
+    (run / "job.json").write_text(json.dumps(record))
+    assert finished(job(Settings())).status == "done"
+    for other in Settings(solver="subspace"), Settings(thresholds={"cycle_weight": 1.0}):
+        assert finished(job(other)) is None
 
 
 def test_one_worker_for_each_device():
