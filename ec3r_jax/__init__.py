@@ -13,6 +13,7 @@ from ec3r_jax import moved
 if TYPE_CHECKING:
     from ec3r_jax.errors import Ec3rError as Ec3rError
     from ec3r_jax.features.base import Frame as Frame
+    from ec3r_jax.geometry.camera import Camera as Camera
     from ec3r_jax.geometry.sim3 import Sim3 as Sim3
     from ec3r_jax.io.inputs.sequence import open_sequence as open_sequence
     from ec3r_jax.settings import Params as Params
@@ -23,44 +24,85 @@ if TYPE_CHECKING:
     from ec3r_jax.slam.captures import RigCamera as RigCamera
     from ec3r_jax.slam.captures import Sensors as Sensors
     from ec3r_jax.slam.captures import VelocityLog as VelocityLog
+    from ec3r_jax.slam.frontend.observing import Observation as Observation
     from ec3r_jax.slam.frontend.observing import follow as follow
+    from ec3r_jax.slam.frontend.tracking import SparseMap as SparseMap
     from ec3r_jax.slam.frontend.tracking import Status as Status
-    from ec3r_jax.slam.results import Result
+    from ec3r_jax.slam.frontend.tracking import StepInfo as StepInfo
+    from ec3r_jax.slam.loops.graph import Constraint as Constraint
+    from ec3r_jax.slam.loops.graph import LoopInfo as LoopInfo
+    from ec3r_jax.slam.loops.graph import UpdateStatus as UpdateStatus
+    from ec3r_jax.slam.mapping.keyframe_map import Revisit as Revisit
+    from ec3r_jax.slam.mapping.keyframes import Keyframe as Keyframe
+    from ec3r_jax.slam.mapping.keyframes import Link as Link
+    from ec3r_jax.slam.mapping.reconstructors.base import Hints as Hints
+    from ec3r_jax.slam.mapping.reconstructors.base import Submap as Submap
+    from ec3r_jax.slam.mapping.registration import PosedPoints as PosedPoints
+    from ec3r_jax.slam.mapping.submaps import Decoded as Decoded
+    from ec3r_jax.slam.results import Result as Result
     from ec3r_jax.slam.running import run as run
+    from ec3r_jax.slam.stages.keyframes import add_keyframe as add_keyframe
+    from ec3r_jax.slam.stages.keyframes import find_local_loop as find_local_loop
+    from ec3r_jax.slam.stages.loops import find_global_loop as find_global_loop
+    from ec3r_jax.slam.stages.loops import loop_update as loop_update
+    from ec3r_jax.slam.stages.loops import recover as recover
+    from ec3r_jax.slam.stages.reports import Change as Change
+    from ec3r_jax.slam.stages.reports import Proposal as Proposal
+    from ec3r_jax.slam.stages.reports import Report as Report
+    from ec3r_jax.slam.stages.submaps import build_submap as build_submap
+    from ec3r_jax.slam.stages.submaps import map_update as map_update
+    from ec3r_jax.slam.stages.tracking import observe as observe
+    from ec3r_jax.slam.stages.tracking import step as step
+    from ec3r_jax.slam.state import MapInfo as MapInfo
+    from ec3r_jax.slam.state import Slam as Slam
+    from ec3r_jax.slam.state import State as State
     from ec3r_jax.slam.state import initial_state as initial_state
-    from ec3r_jax.slam.state import loop_update as loop_update
-    from ec3r_jax.slam.state import map_update as map_update
-    from ec3r_jax.slam.state import step as step
+    from ec3r_jax.slam.state import reserve as reserve
+    from ec3r_jax.slam.steps import advance as advance
+    from ec3r_jax.slam.steps import finish as finish
+    from ec3r_jax.slam.steps import start as start
+    from ec3r_jax.slam.system import System as System
+    from ec3r_jax.slam.system import configure as configure
     from ec3r_jax.solvers.factors import Factor as Factor
 
-_HOMES = {
-    "Calibration": "slam.captures",
-    "Capture": "slam.captures",
-    "Ec3rError": "errors",
-    "Factor": "solvers.factors",
-    "Frame": "features.base",
-    "Imu": "slam.captures",
-    "Params": "settings",
-    "RigCamera": "slam.captures",
-    "Sensors": "slam.captures",
-    "Settings": "settings",
-    "Sim3": "geometry.sim3",
-    "Status": "slam.frontend.tracking",
-    "VelocityLog": "slam.captures",
-    "follow": "slam.frontend.observing",
-    "initial_state": "slam.state",
-    "loop_update": "slam.state",
-    "map_update": "slam.state",
-    "open_sequence": "io.inputs.sequence",
-    "run": "slam.running",
-    "step": "slam.state",
+_NAMES = {
+    "errors": "Ec3rError",
+    "features.base": "Frame",
+    "geometry.camera": "Camera",
+    "geometry.sim3": "Sim3",
+    "io.inputs.sequence": "open_sequence",
+    "settings": "Params Settings",
+    "slam.captures": "Calibration Capture Imu RigCamera Sensors VelocityLog",
+    "slam.frontend.observing": "Observation follow",
+    "slam.frontend.tracking": "SparseMap Status StepInfo",
+    "slam.loops.graph": "Constraint LoopInfo UpdateStatus",
+    "slam.mapping.keyframe_map": "Revisit",
+    "slam.mapping.keyframes": "Keyframe Link",
+    "slam.mapping.reconstructors.base": "Hints Submap",
+    "slam.mapping.registration": "PosedPoints",
+    "slam.mapping.submaps": "Decoded",
+    "slam.results": "Result",
+    "slam.running": "run",
+    "slam.stages.keyframes": "add_keyframe find_local_loop",
+    "slam.stages.loops": "find_global_loop loop_update recover",
+    "slam.stages.reports": "Change Proposal Report",
+    "slam.stages.submaps": "build_submap map_update",
+    "slam.stages.tracking": "observe step",
+    "slam.state": "MapInfo Slam State initial_state reserve",
+    "slam.steps": "advance finish start",
+    "slam.system": "System configure",
+    "solvers.factors": "Factor",
 }
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 __all__ = [*_HOMES, "load"]
 moved.install()
 
 
 def load(folder: str | os.PathLike[str]) -> "Result":
-    """The result in a run folder, as arrays. Its views' images are read when they are used."""
+    """The result in a run folder, as arrays. Its views' images are read when they are used.
+
+    It cannot be traced.
+    """
     from ec3r_jax.io import read_run
 
     return read_run(folder)

@@ -18,11 +18,11 @@ _MOVES = {
         " run_record:run_json",
     },
     "slam": {
-        "slam": "parts:system pipeline:running records:captures records:results shelf:spill",
-        "slam.finishing": "localisation odometry refinement reobservation reposing segments"
-        " windows",
+        "slam": "parts:system pipeline:running pipeline:system"
+        " records:captures records:results shelf:spill",
+        "slam.finishing": "odometry refinement reobservation reposing segments windows",
         "slam.frontend": "history masking rectification shutter tracking validation",
-        "slam.loops": "global_loops graph local_loops recent:subgraph verification",
+        "slam.loops": "global_loops graph local_loops localisation recent:subgraph verification",
         "slam.mapping": "edge_factors hints keyframes landmarks reconstructors registration"
         " submaps",
         "": "keyframes:arrays keyframes:trees",
@@ -36,7 +36,12 @@ _MOVES = {
         "slam.frontend.rig": "motion ranging rig:cameras rig_tracking stereo",
     },
 }
-_RENAMED = {"Frames": "PosedPoints", "Shelf": "SpillFile", "Shelved": "Spilled"}
+_RENAMED = {
+    "Frames": "PosedPoints",
+    "Shelf": "SpillFile",
+    "Shelved": "Spilled",
+    "recent_part": "newest_part",
+}
 
 
 def _homes() -> dict[str, list[str]]:

@@ -1,13 +1,17 @@
 """Spreading independent work over the cores."""
 
+import importlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache, partial
 from typing import TypeVar
 
 import cv2
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 MAX_THREADS = 4
 
@@ -15,16 +19,44 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
+@cache
+def _controller() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # It has a BLAS of its own, which JAX uses.
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """How BLAS rounds a sum depends on how many threads share it."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
 @contextmanager
 def libraries_held_back() -> Iterator[None]:
     """Keeps NumPy and OpenCV off two cores that our own threads fill, where theirs would spin."""
     before = cv2.getNumThreads()
-    cv2.setNumThreads(max(1, before - 2))
+    cv2.setNumThreads(min(before, max(1, cv2.getNumberOfCPUs() - 2)))
     try:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             yield
     finally:
         cv2.setNumThreads(before)
+
+
+def prefetched(items: Iterator[T], ahead: int) -> Generator[T]:
+    """The same items, of which another thread makes up to `ahead` in advance. None ends them."""
+    if ahead < 1:
+        yield from items
+        return
+    pool, fetch = ThreadPoolExecutor(1), partial(copy_context().run, next, items, None)
+    try:
+        pending = deque(pool.submit(fetch) for _ in range(ahead))
+        while (item := pending.popleft().result()) is not None:
+            pending.append(pool.submit(fetch))
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:

@@ -1,7 +1,10 @@
 """Results made from exact renders of the room, and a check of a run's COLMAP export."""
 
+import json
+import tempfile
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation import room
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.io import read_run
+from ec3r_jax.io import read_run, write_run
 from ec3r_jax.slam.captures import Calibration
 from ec3r_jax.slam.results import Cloud, Intrinsics, Loop, PoseGraph, Result, View
 
@@ -103,3 +106,11 @@ def check_colmap_export(pycolmap, run, max_error=1.0):
         picture = cv2.imread(str(run / "export/colmap/images" / image.name))
         assert picture.shape[:2] == (image.camera.height, image.camera.width)
     return model
+
+
+def stored_bytes(result):
+    """Every file of its run folder, but for the time and memory that it took."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_run(folder, result, {})
+        files = {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return files | {"run.json": json.loads(files["run.json"]) | {"resources": None}}

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from results import check_colmap_export
+from results import check_colmap_export, stored_bytes
 
-from ec3r_jax import Settings, open_sequence, run
+from ec3r_jax import Settings, advance, configure, finish, open_sequence, run, start
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io import write_run
 from ec3r_jax.surface.triangles import sampled
@@ -60,6 +60,16 @@ def test_kitchen_cloud_and_mesh(shared, scored, need, tmp_path):
     surface = scored(KITCHEN, replace(result, clouds=(points,), views=()))
     # Another processor gives another run, and runs differ by this much; see docs/export.md.
     assert all(surface[name] <= figures[name] + 0.004 for name in ("accuracy", "completeness"))
+
+
+def test_the_loop_by_hand_is_run_on_a_sequence_with_loops(shared):
+    captures = list(open_sequence(shared / "data" / XYZ, stop=300, stride=3))
+    system = configure()
+    slam = start(system)
+    for capture in captures:
+        slam, _ = advance(system, slam, capture)
+    result = finish(system, slam)
+    assert len(result.loops) > 2 and stored_bytes(result) == stored_bytes(run(captures))
 
 
 def test_the_office_walk_closes(shared):

@@ -15,6 +15,7 @@ from ec3r_jax.batch.outcome import Outcome, write_outcome
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.slam import running
+from ec3r_jax.slam.system import resolve
 
 
 def execute(job: Job) -> Outcome:
@@ -33,7 +34,7 @@ def execute(job: Job) -> Outcome:
 
 
 def _run(job: Job, started: Outcome) -> Outcome:
-    settings = running.resolve(job.settings)
+    settings = resolve(job.settings)
     sequence = job.selection.open(job.sequence, settings)
     start = time.perf_counter()
     with _compilations() as compilations:

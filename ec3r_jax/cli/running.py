@@ -15,11 +15,14 @@ from ec3r_jax import export, io
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.runs.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
-from ec3r_jax.slam import running
 from ec3r_jax.slam.captures import Capture
-from ec3r_jax.slam.finishing.localisation import NOT_FOUND
+from ec3r_jax.slam.loops.localisation import NOT_FOUND
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.system import build_parts
+from ec3r_jax.slam.running import Watcher, advance_all
+from ec3r_jax.slam.steps import finish, start
+from ec3r_jax.slam.system import configure, resolve
+from ec3r_jax.threads import libraries_held_back
+from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
 
 
@@ -58,26 +61,34 @@ def run_and_write(
 ) -> Result:
     """Runs the pipeline and writes the run folder. `selection` is recorded with the settings."""
     keep_compiled_programs()
-    to, settings = to.checked(), running.resolve(settings)
+    to, settings = to.checked(), resolve(settings)
     names = f"{settings.features} features, {settings.reconstructor} reconstructor"
     print(f"preset {settings.preset}: {names}", flush=True)
     recorded, console = {**asdict(settings), **selection}, Console(stderr=True)
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    parts = build_parts(settings)
+    system = configure(settings, within=within, extend=extend)
     with (
         Checkpoints(to.folder, recorded, to.checkpoint_seconds, to.resume) as keeper,
         _stoppable(keeper),
     ):
         if keeper.restored:
             print(f"resuming after {len(keeper.restored.history.times)} frames", flush=True)
-        with bar:
+        with (
+            bar,
+            libraries_held_back(),
+            timed(keeper.restored.seconds if keeper.restored else None) as seconds,
+        ):
             remaining = keeper.remaining(_counted(captures, count, bar))
-            result = running.execute(remaining, settings, parts, within, extend, keeper).result
+            watchers: list[Watcher] = [lambda slam, _: keeper.offer(slam, seconds)]
+            slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers)
+            if keeper.stopped:
+                keeper.save(seconds)
+            result = finish(system, slam)
         warnings = [*getattr(captures, "warnings", ()), *result.warnings]
         if keeper.stopped:
             warnings.append(f"interrupted after {len(result.times)} frames; --resume goes on")
-        result = replace(result, warnings=tuple(warnings))
+        result = replace(result, warnings=tuple(warnings), seconds=seconds)
         if topic := getattr(captures, "topic", None):  # `export --images` must find it again.
             recorded = recorded | {"topic": topic}
         io.write_run(to.folder, result, recorded, to.overwrite)

@@ -29,9 +29,18 @@ class Frame(NamedTuple):
     eligible: bool = True
     """False asks that this frame become a keyframe only if tracking would otherwise be lost."""
 
+    def without(self, dropped: Int[np.ndarray, " k"]) -> "Frame":
+        """With each slot empty that holds the track which `dropped` names for it."""
+        return self._replace(track=np.where(self.track == dropped, -1, self.track))
+
 
 class Features(Protocol):
-    """Follows points through a sequence. It knows nothing of poses, so it can run ahead."""
+    """Follows points through a sequence. It knows nothing of poses, so it can run ahead.
+
+    A memory may have a method `without(dropped)`, like `Frame`'s. All that comes out from behind a
+    mask passes its margin, so tracks that were dropped there and still followed would in the end
+    leave no room for new ones.
+    """
 
     def follow(self, memory: Any, image: Image) -> tuple[Any, Frame]:
         """The next memory and this image's frame. The first memory is None; none is changed."""

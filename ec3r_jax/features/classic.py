@@ -39,6 +39,10 @@ class Memory(NamedTuple):
     """How many tracks there were when corners were last added."""
     calm: bool = False
 
+    def without(self, dropped: np.ndarray) -> "Memory":
+        frame = self.frame.without(dropped)
+        return self._replace(frame=frame) if np.sum(frame.track >= 0) >= MIN_CORNERS else self
+
 
 class Classic:
     """Needs no weights."""

@@ -36,6 +36,9 @@ class Memory(NamedTuple):
     """The cube root of each point's curvature: negative at a minimum."""
     issued: int
 
+    def without(self, dropped: np.ndarray) -> "Memory":
+        return self._replace(frame=self.frame.without(dropped))
+
 
 class Curvature:
     """Needs no weights, and finds points where there are no corners."""

@@ -29,6 +29,9 @@ class Memory(NamedTuple):
     missed: np.ndarray
     issued: int
 
+    def without(self, dropped: np.ndarray) -> "Memory":
+        return self._replace(track=np.where(self.track == dropped, -1, self.track))
+
 
 @dataclass(frozen=True)
 class XFeatTracks:

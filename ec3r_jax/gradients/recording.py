@@ -18,21 +18,28 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.finishing.assembly import to_result
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
-from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.solving import Finished, solve
+from ec3r_jax.slam.frontend.history import History
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
 from ec3r_jax.slam.mapping.registration import PosedPoints
-from ec3r_jax.slam.mapping.submaps import MAX_MEMBERS, Log
+from ec3r_jax.slam.mapping.submaps import MAX_MEMBERS
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.running import Run, execute, resolve
-from ec3r_jax.slam.system import FactorSource, build_parts
+from ec3r_jax.slam.running import advance_all
+from ec3r_jax.slam.stages.reports import Change, LoopEdge, Proposal
+from ec3r_jax.slam.state import Slam
+from ec3r_jax.slam.steps import close, start
+from ec3r_jax.slam.system import FactorSource, configure, resolve
 from ec3r_jax.solvers import banded, bundle, tiling
 from ec3r_jax.solvers.factors import Factor
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem
+from ec3r_jax.threads import libraries_held_back
+from ec3r_jax.timing import timed
 from ec3r_jax.trees import row_of, stacked
 
 SETTLE = Effort(150, 1e-7)
@@ -132,31 +139,44 @@ def record(
     reconstructor: Reconstructor | None = None,
     factors: Sequence[FactorSource] = (),
 ) -> Recording:
-    """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs."""
-    settings, log = resolve(replace(settings or Settings(), dense=False), captures), Log([], [], [])
-    parts = build_parts(settings, features, reconstructor, factors)
-    run = execute(captures, settings, parts, log=log)
-    segment, params = run.finished.segments[0], run.mapper.params
+    """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs.
+
+    It cannot be traced.
+    """
+    settings = resolve(replace(settings or Settings(), dense=False), captures)
+    system = configure(settings, features=features, reconstructor=reconstructor, factors=factors)
+    changes: list[Change] = []
+    with timed() as seconds, libraries_held_back():
+        slam = advance_all(
+            system, start(system), captures, [lambda _, r: changes.extend(r.changes)]
+        )
+        slam, last = close(system, slam)
+        finished = solve(system, slam, whole=True)
+        result = to_result(system, slam, finished)
+    added = [proposal for change in [*changes, *last] if (proposal := change.added_submap())]
+    loops = [edge for change in [*changes, *last] for edge in change.edges]
+    segment, params = finished.segments[0], system.params
     keyframes = list(segment.keyframes.values())
     room = capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
     points = _padded([k.points for k in keyframes], room)
     points.track[len(keyframes) :] = -1
-    frames, scores = _frames(run, segment)
+    frames, scores = _frames(slam.history, finished)
     inputs, graph, adjustment = Inputs(scores), None, None
     if segment.refined:
         adjustment = _adjustment(params, segment.refined, room)
         inputs = inputs._replace(factors=adjustment.problem.factors or None)
-    elif log.decoded:
-        graph = _graph(run, log, [run.mapper.store[i] for i in segment.keyframes], room)
-        submaps = _padded(log.decoded, capacity(len(log.decoded), 8))
+    elif added:
+        graph = _graph(slam, added, loops, [slam.map.keyframes[i] for i in segment.keyframes], room)
+        submaps = _padded([p.decoded.decoded for p in added], capacity(len(added), 8))
         inputs = Inputs(scores, None, submaps, np.ones(len(graph.kind)))
     else:
         raise Ec3rError("the run registered no submap, so there is nothing to replay")
-    camera, height = run.finished.lens.camera(), np.float32(keyframes[0].image.shape[0])
+    camera, height = finished.lens.camera(), np.float32(keyframes[0].image.shape[0])
     numbers = _padded([k.frame for k in keyframes], room)
     arrays = Record(inputs, camera, height, numbers, points, frames, graph, adjustment)
     arrays = jax.device_put(jax.tree.map(_narrowed, arrays))
-    return Recording(arrays, params, run.result, [[k.frame for k in row] for row in log.members])
+    members = [[k.frame for k in proposal.stored] for proposal in added]
+    return Recording(arrays, params, replace(result, seconds=seconds), members)
 
 
 def _narrowed(leaf: Any) -> np.ndarray:
@@ -169,17 +189,18 @@ def _padded(rows: list[Any], room: int) -> Any:
     return row_of(stacked(rows), np.minimum(np.arange(room), len(rows) - 1))
 
 
-def _frames(run: Run, segment: Segment) -> tuple[FrameRecord, np.ndarray]:
+def _frames(past: History, finished: Finished) -> tuple[FrameRecord, np.ndarray]:
+    segment = finished.segments[0]
     row = {index: row for row, index in enumerate(segment.keyframes)}
 
     def one(index: int, frame: Frame) -> FrameRecord:
         keyframe, pose = segment.frames.get(index, Reposed(next(iter(row)), np.eye(4)))
         side = 1 if index > segment.keyframes[keyframe].frame else -1
         witness = row.get(keyframe + side, row.get(keyframe - side, row[keyframe]))
-        velocity, posed = run.finished.velocity[index], index in segment.frames
+        velocity, posed = finished.velocity[index], index in segment.frames
         return FrameRecord(frame.pixels, frame.track, velocity, posed, row[keyframe], witness, pose)
 
-    history = list(run.history.frames())
+    history = list(past.frames())
     room = capacity(len(history), 64)
     frames = _padded([one(*item) for item in enumerate(history)], room)
     frames.posed[len(history) :] = False
@@ -191,17 +212,19 @@ def _held(keyframe: Keyframe) -> Held:
     return Held(frames, keyframe.node, keyframe.pose_source, keyframe.points_source)
 
 
-def _graph(run: Run, log: Log, keyframes: list[Keyframe], room: int) -> GraphRecord:
-    graph = run.state.graph
-    edges = [(MAX_MEMBERS * entry, 1, np.zeros(3)) for entry in range(len(log.decoded))]
-    for source, link, similarity in log.loops:
+def _graph(
+    slam: Slam, added: list[Proposal], loops: list[LoopEdge], keyframes: list[Keyframe], room: int
+) -> GraphRecord:
+    graph = slam.state.graph
+    edges = [(MAX_MEMBERS * entry, 1, np.zeros(3)) for entry in range(len(added))]
+    for source, link, similarity, _ in loops:
         edges.append(
             (source, 2, np.array([link.inlier_ratio, len(link.slots), min(similarity, 9)]))
         )
     source, kind, evidence = _padded(edges, capacity(len(edges), 16))
     kind[len(edges) :] = 0
     entry, row = np.divmod(source, MAX_MEMBERS)
-    shared = stacked([_held(log.members[e][r]) for e, r in zip(entry, row, strict=True)])
+    shared = stacked([_held(added[e].stored[r]) for e, r in zip(entry, row, strict=True)])
     nodes = np.arange(capacity(int(graph.node_count), 16))
     return GraphRecord(
         Sim3(np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[nodes]),
@@ -210,7 +233,7 @@ def _graph(run: Run, log: Log, keyframes: list[Keyframe], room: int) -> GraphRec
         _padded([_held(keyframe) for keyframe in keyframes], room),
         shared,
         source,
-        np.array(run.mapper.submaps.nodes)[entry],
+        np.array(slam.map.nodes)[entry],
         kind,
         evidence,
     )
@@ -221,8 +244,8 @@ def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord
     problem, _, tile, column, _ = tiling.pack(
         refined.start, refined.observations, refined.prior, params.refinement_pixels
     )
-    start = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
-    estimate = bundle.bundle_adjust(problem, start, SETTLE).estimate
+    end = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
+    estimate = bundle.bundle_adjust(problem, end, SETTLE).estimate
     landmark = _padded([keyframe.landmark for keyframe in refined.keyframes], room)
     tile = np.where(landmark >= 0, tile[landmark], -1)
     return AdjustmentRecord(problem, estimate, tile, column[landmark])

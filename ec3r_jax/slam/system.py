@@ -1,9 +1,11 @@
-"""The swappable parts of the pipeline, and how settings choose them."""
+"""What stays constant through a run: its settings, its thresholds and its parts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError
@@ -12,34 +14,74 @@ from ec3r_jax.features.classic import Classic
 from ec3r_jax.features.curvature import Curvature
 from ec3r_jax.features.places import hashed_place
 from ec3r_jax.settings import Params, Settings
+from ec3r_jax.slam.loops.localisation import Atlas, atlas_of
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
 from ec3r_jax.slam.mapping.reconstructors.depth import SensorDepth
 from ec3r_jax.slam.mapping.reconstructors.edge_aware import EdgeAware
 from ec3r_jax.slam.mapping.reconstructors.geometric import Geometric
-from ec3r_jax.slam.results import View
+from ec3r_jax.slam.results import Result, View
 from ec3r_jax.solvers.factors import Factor
 
 FactorSource = Callable[[Sequence[View]], Factor | None]
 """Builds a factor on one segment's views, which are as the pose graph left them."""
 
 
-@dataclass(frozen=True)
-class Parts:
+@dataclass(frozen=True, eq=False)
+class System:
+    """What `configure` makes. Every stage takes one, and none changes it."""
+
+    settings: Settings
+    """With every choice spelt out."""
     features: Features
     reconstructor: Reconstructor
     place: Callable[[Keyframe], np.ndarray]
     """The unit vector by which an encoded keyframe's place is recognised."""
     factors: tuple[FactorSource, ...] = ()
+    within: Result | None = field(default=None, repr=False)
+    extend: bool = False
+    atlas: Atlas | None = field(default=None, repr=False)
+    """`within`, ready to be searched."""
+
+    @cached_property
+    def params(self) -> Params:
+        return Params(**{name: float(value) for name, value in self.settings.thresholds.items()})
+
+    @cached_property
+    def traced(self) -> Params:
+        """On the device. Python's numbers would be sent there at every call."""
+        return jax.device_put(self.params)
+
+    def with_thresholds(self, **values: float) -> "System":
+        """The same parts with other `Params`. A `Slam` can go on under either."""
+        thresholds = self.settings.thresholds | values
+        return replace(self, settings=replace(self.settings, thresholds=thresholds))
 
 
-def build_parts(
-    settings: Settings,
+def resolve(settings: Settings, captures: object = None) -> Settings:
+    """The settings with `auto` and the preset's choices spelt out for this machine.
+
+    Settings that name no sensors take those that a sequence was opened with.
+    """
+    settings = replace(settings, use=settings.use or getattr(captures, "use", ()))
+    return settings.resolved(accelerated=jax.default_backend() != "cpu")
+
+
+def configure(
+    settings: Settings | None = None,
+    *,
     features: Features | None = None,
     reconstructor: Reconstructor | None = None,
     factors: Sequence[FactorSource] = (),
-) -> Parts:
-    """Loads what resolved `settings` name, except for the parts that the caller brings."""
+    within: Result | None = None,
+    extend: bool = False,
+) -> System:
+    """Loads the parts that `settings` name, except for those given. It cannot be traced.
+
+    Each of `factors` builds a `Factor` on a segment's views. The result is in the frame of the
+    earlier map `within`, and with `extend` it holds that map as well.
+    """
+    settings = resolve(settings or Settings())
     if settings.embedding == "encoder" and settings.reconstructor in ("geometric", "depth"):
         raise Ec3rError(
             f"the {settings.reconstructor} reconstructor has no encoder to recognise places with;"
@@ -50,9 +92,9 @@ def build_parts(
     features = features or _features(settings)
     reconstructor = reconstructor or _reconstructor(settings)
     if settings.edge_terms != "none":
-        params = Params(**settings.thresholds)
-        reconstructor = EdgeAware(reconstructor, params, settings.edge_terms, settings.solver)
-    return Parts(features, reconstructor, _place(settings), tuple(factors))
+        reconstructor = EdgeAware(reconstructor, settings.edge_terms, settings.solver)
+    parts = features, reconstructor, _place(settings), tuple(factors)
+    return System(settings, *parts, within, extend, atlas_of(within, extend, features))
 
 
 # The networks are imported on demand: Flax and Orbax take seconds to load.

@@ -24,7 +24,7 @@ from ec3r_jax.slam import running
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend.observing import follow
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.system import build_parts
+from ec3r_jax.slam.system import configure, resolve
 from ec3r_jax.studies.objective import Local, Values
 from ec3r_jax.trees import row_of
 
@@ -54,7 +54,7 @@ class Trial:
         truth: Trajectory | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self.settings = replace(running.resolve(settings or Settings()), dense=False)
+        self.settings = replace(resolve(settings or Settings()), dense=False)
         self.values: Values = self.settings.thresholds
         self.loss_name = "inconsistency" if truth is None else "ate"
         self._captures, self._truth = list(captures), truth
@@ -66,7 +66,7 @@ class Trial:
             if np.isfinite(self._positions).all(1).sum() < 3:
                 raise Ec3rError("fewer than 3 frames have a true pose; try --loss inconsistency")
         # Each run adds the edge terms itself, with its own weights.
-        parts = build_parts(replace(self.settings, edge_terms="none"))
+        parts = configure(replace(self.settings, edge_terms="none"))
         self._parts: dict[str, Any] = {
             "features": Followed(self._captures, parts.features),
             "reconstructor": parts.reconstructor,

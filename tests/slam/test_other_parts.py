@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scenes import HEIGHT, WIDTH, ate, film
 
-from ec3r_jax import Settings, run
+from ec3r_jax import Params, Settings, run
 from ec3r_jax.batch.outcome import _spelt_out
 from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.evaluation.room import loop_path, render
@@ -14,10 +14,9 @@ from ec3r_jax.features.base import SLOTS
 from ec3r_jax.features.curvature import Curvature
 from ec3r_jax.io.runs import checkpoint_codec
 from ec3r_jax.io.trajectory import Trajectory
-from ec3r_jax.slam.frontend.observing import observe
+from ec3r_jax.slam.frontend.observing import observe_ahead
 from ec3r_jax.slam.spill import SpillFile
-from ec3r_jax.slam.stopwatch import Stopwatch
-from ec3r_jax.slam.system import build_parts
+from ec3r_jax.slam.system import configure
 from ec3r_jax.studies.trial import Trial
 
 POSES = loop_path(120)[:14]
@@ -51,7 +50,7 @@ def test_curvature_tracks_give_the_path_and_by_their_mesh_the_room(captures, mon
 def test_a_mask_frees_curvatures_slots_and_its_memory_can_be_stored(captures):
     mask = np.broadcast_to(np.arange(WIDTH) < WIDTH // 2, (HEIGHT, WIDTH))
     masked = [replace(capture, mask=mask) for capture in captures[:2]]
-    memory = list(observe(masked, Curvature(), Stopwatch()))[-1].following.memory
+    memory = list(observe_ahead(masked, Params(), Curvature()))[-1].following.memory
     assert memory.frame.pixels[memory.frame.track >= 0, 0].max() < WIDTH // 2
     frames = [Curvature().follow(m, captures[2].image)[1] for m in (memory, stored(memory))]
     np.testing.assert_array_equal(frames[0].pixels, frames[1].pixels)
@@ -64,7 +63,7 @@ def test_each_edge_weight_moves_the_loss_of_an_ablation_under_the_subspace_solve
     assert usual < 0.01
     for name in ("cycle_weight", "angle_weight", "collinearity_weight"):
         assert 0 < abs(trial.loss({name: 1e-6}) - usual) < 0.01
-    embedding = build_parts(settings.resolved(False)).reconstructor.encode(captures[0])
+    embedding = configure(settings.resolved(False)).reconstructor.encode(captures[0])
     np.testing.assert_array_equal(stored(embedding).shapes, embedding.shapes)
 
 

@@ -1,4 +1,5 @@
 import logging
+from functools import partial
 
 import jax
 import numpy as np
@@ -42,7 +43,9 @@ def test_step_under_vmap_over_a_threshold(frames):
 
 
 def test_step_compiles_once_for_a_run_however_the_graph_grows(caplog, monkeypatch):
-    monkeypatch.setattr("ec3r_jax.slam.state.empty_graph", lambda: graphs.empty_graph(2))
+    monkeypatch.setattr(
+        graphs, "empty_graph", partial(lambda real, capacity=2: real(capacity), graphs.empty_graph)
+    )
 
     class Fewer(Classic):
         """Frames of a size that nothing else has compiled for."""

@@ -59,7 +59,7 @@ def open_sequence(
     pose_priors: str | os.PathLike[str] | None = None,
     velocity_log: str | os.PathLike[str] | None = None,
 ) -> Sequence:
-    """Opens a video, a ROS bag, a folder of images or a data set's folder.
+    """Opens a video, a ROS bag, a folder of images or a data set. It cannot be traced.
 
     `fps` gives times to frames that have none. `start`, `stop` and `stride` slice the frames
     without changing their times. With `depth`, the captures that have a depth map carry it.

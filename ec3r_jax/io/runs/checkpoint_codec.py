@@ -15,7 +15,7 @@ from ec3r_jax.slam.spill import Spilled, SpillFile
 # Stored names, and where their classes now live. Fields are stored by name, so a record may gain
 # one that has a default. Any other change needs a new format version and a migration.
 RECORDS = {
-    "buffer": "slam.mapping.buffer:Buffer",
+    "buffer": "slam.mapping.keyframe_map:Buffer",
     "camera": "geometry.camera:Camera",
     "camera estimate": "slam.mapping.submaps:CameraEstimate",
     "classic memory": "features.classic:Memory",
@@ -35,7 +35,7 @@ RECORDS = {
     "rig pose": "slam.frontend.rig.rig_tracking:RigPose",
     "rig tracker": "slam.frontend.rig.rig_tracking:RigTracker",
     "sim3": "geometry.sim3:Sim3",
-    "snapshot": "slam.snapshot:Snapshot",
+    "snapshot": "io.runs.snapshot:Snapshot",
     "sparse map": "slam.frontend.tracking:SparseMap",
     "state": "slam.state:State",
     "tracker": "slam.frontend.tracking:Tracker",

@@ -11,9 +11,10 @@ import os
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,10 @@ from filelock import FileLock, Timeout
 from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io.files import write_files
 from ec3r_jax.io.runs.checkpoint_codec import decode, encode
+from ec3r_jax.io.runs.snapshot import Snapshot
 from ec3r_jax.slam.captures import Capture, Sensors
-from ec3r_jax.slam.snapshot import Snapshot
 from ec3r_jax.slam.spill import SpillFile
+from ec3r_jax.slam.state import Slam
 
 FORMAT_VERSION = 1
 FOLDER = "checkpoint"
@@ -42,7 +44,7 @@ def has_checkpoint(run_folder: Path) -> bool:
 
 
 class Checkpoints:
-    """The pipeline's `Keeper`. As a context, it holds the folder against other processes."""
+    """Stores a run as it goes. As a context, it holds the folder against other processes."""
 
     def __init__(
         self, run_folder: Path, settings: dict[str, Any], seconds: float, resume: bool
@@ -55,6 +57,7 @@ class Checkpoints:
         self.stopped = False
         """Whether the input was in fact cut short."""
         self._digests: list[int] = []
+        self._states: deque[Slam] = deque(maxlen=2)
         self._record: dict[str, Any] = {}
         self._due = time.monotonic() + seconds
 
@@ -113,12 +116,23 @@ class Checkpoints:
         if done and len(self._digests) <= done:
             raise Ec3rError(f"the input is not the one that {self.folder} was made from")
 
-    def offer(self, snapshot: Callable[[], Snapshot], is_last: bool) -> None:
-        start = time.monotonic()
-        if start >= self._due or (is_last and self.stopped):
+    def resumed(self, fresh: Slam) -> Slam:
+        """The state to go on from, which spills into this folder."""
+        slam = self.restored.slam(self.spill) if self.restored else replace(fresh, spill=self.spill)
+        self._states.append(slam)
+        return slam
+
+    def offer(self, slam: Slam, seconds: dict[str, float]) -> None:
+        """Call it after each frame. It stores the state before, which a frame does follow."""
+        self._states.append(slam)
+        if time.monotonic() >= self._due:
+            self.save(seconds)
+
+    def save(self, seconds: dict[str, float]) -> None:
+        if self._states[0].history.times:
             orbax = _orbax()
             start = time.monotonic()
-            self._save(orbax, snapshot())
+            self._save(orbax, Snapshot.of(self._states[0], seconds))
             now = time.monotonic()
             self._due = now + (max(self.seconds, PATIENCE * (now - start)) if self.seconds else 0)
 

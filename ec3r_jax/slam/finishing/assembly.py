@@ -1,78 +1,85 @@
 """From finished segments to a `Result`: poses, views, the dense map and warnings."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ec3r_jax.arrays import joined, transformed
+from ec3r_jax.arrays import Keep, joined, transformed
+from ec3r_jax.settings import Settings
 from ec3r_jax.slam import dense
 from ec3r_jax.slam.captures import Calibration
 from ec3r_jax.slam.finishing.odometry import odometry
 from ec3r_jax.slam.finishing.segments import Segment
-from ec3r_jax.slam.finishing.sensor_fusion import Fusion
 from ec3r_jax.slam.finishing.solving import Finished
-from ec3r_jax.slam.frontend.observing import Observed
 from ec3r_jax.slam.frontend.tracking import KNOWN
-from ec3r_jax.slam.loops.graph import Graph, on_host
-from ec3r_jax.slam.mapping.buffer import Mapper
+from ec3r_jax.slam.loops.graph import on_host
+from ec3r_jax.slam.loops.localisation import concluded
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.results import Cloud, Intrinsics, Result, View
+from ec3r_jax.slam.state import Slam
+from ec3r_jax.slam.system import System
 from ec3r_jax.solvers.tiling import Lens
+from ec3r_jax.timing import scope
 
 OBSERVABLE = 0.05
 """The focal length counts as measured when its logarithm's standard deviation is below this."""
 
 
-def to_result(
-    mapper: Mapper, graph: Graph, finished: Finished, fusion: Fusion, first: Observed
-) -> Result:
+def to_result(system: System, slam: Slam, finished: Finished) -> Result:
     """Gathers the poses, and makes the dense map unless the settings say not to."""
-    times, lead_from_first = fusion.history.times, np.linalg.inv(fusion.first_from_lead)
+    assert slam.source is not None
+    times, lead_from_first = slam.history.times, np.linalg.inv(finished.first_from_lead)
     poses, smooth = np.tile(np.eye(4), (2, len(times), 1, 1))
     labels, is_keyframe = np.full(len(times), -1), np.zeros(len(times), bool)
     clouds, views = [], []
     for number, segment in enumerate(finished.segments):
         frames, final = segment.poses()
-        tracked = odometry(fusion.history, mapper.store, frames, final)
+        tracked = odometry(slam.history, slam.map.keyframes, frames, final)
         poses[frames], smooth[frames] = np.stack([final, tracked]) @ lead_from_first[frames]
         labels[frames] = number
         is_keyframe[[k.frame for k in segment.keyframes.values() if k.role == "mapped"]] = True
-        with mapper.stopwatch("dense_mapping"):
-            own, cloud = _map(mapper, segment, times)
+        with scope("dense_mapping"):
+            own, cloud = _map(system.settings, segment, times, slam.spill.keep)
         clouds.append(cloud)
         views += [replace(view, segment=number) for view in own]
-    size, observable = first.capture.image.shape[1::-1], finished.focal_sigma < OBSERVABLE
-    known = first.calibration
-    intrinsics = _intrinsics(finished.lens, size, first.original_size, observable)
+    size, observable = slam.map.keyframes[0].image.shape[1::-1], finished.focal_sigma < OBSERVABLE
+    known = slam.source.calibration
+    intrinsics = _intrinsics(finished.lens, size, slam.source.size, observable)
     intrinsics = _as_given(known) if known else intrinsics
-    return Result(
+    result = Result(
         np.array(times),
         poses,
         labels,
         is_keyframe,
         tuple(clouds),
         intrinsics,
-        tuple(mapper.loops),
-        (*_warnings(labels, intrinsics, mapper.registered), *fusion.warnings),
-        failed=2 * sum(mapper.registered) < len(mapper.registered),
+        tuple(slam.map.loops),
+        (*_warnings(labels, intrinsics, slam.map.registered), *finished.warnings),
+        failed=2 * sum(slam.map.registered) < len(slam.map.registered),
         views=tuple(views),
-        graph=on_host(graph),
+        graph=on_host(slam.state.graph),
         calibration=known,
         metric=finished.segments[0].metric,
         odometry=smooth,
     )
+    if system.within:
+        return concluded(result, finished.is_localised(), system.within, system.extend)
+    return result
 
 
-def _map(mapper: Mapper, segment: Segment, times: list[float]) -> tuple[list[View], Cloud]:
-    keyframes, keep = list(segment.keyframes.values()), mapper.store.spill.keep
+def _map(
+    settings: Settings, segment: Segment, times: Sequence[float], keep: Keep
+) -> tuple[list[View], Cloud]:
+    keyframes = list(segment.keyframes.values())
     views = [keyframe.view(times[keyframe.frame]) for keyframe in keyframes]
     mapped = [keyframe for keyframe in keyframes if keyframe.role == "mapped"]
-    if not mapper.settings.dense:
+    if not settings.dense:
         return views, _sparse_cloud(mapped)
     # Stereo gains from every view, so revisits take part where it does the work.
     by_stereo = all(keyframe.depth is None for keyframe in mapped)
     rows = [i for i, keyframe in enumerate(keyframes) if by_stereo or keyframe.role == "mapped"]
-    swept = mapper.settings.dense_method == "sweep"
+    swept = settings.dense_method == "sweep"
     complete = dense.complete_depth if swept else dense.interpolate_depth
     fused, cloud = dense.fuse(complete([views[i] for i in rows], keep), keep)
     for i, view in zip(rows, fused, strict=True):
@@ -98,7 +105,7 @@ def _as_given(known: Calibration) -> Intrinsics:
 
 
 def _intrinsics(
-    lens: Lens, size: tuple[int, int], original: tuple[int, int], observable: bool
+    lens: Lens, size: tuple[int, ...], original: tuple[int, int], observable: bool
 ) -> Intrinsics:
     camera, factor = lens.camera(), np.divide(original, size)
     fx, fy = (float(camera.focal) * factor).tolist()
@@ -108,7 +115,7 @@ def _intrinsics(
 
 
 def _warnings(
-    segment: np.ndarray, intrinsics: Intrinsics, registered: list[bool]
+    segment: np.ndarray, intrinsics: Intrinsics, registered: Sequence[bool]
 ) -> tuple[str, ...]:
     warnings = []
     if lost := np.sum(segment < 0):

@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ec3r_jax.slam.frontend.history import History
-from ec3r_jax.slam.mapping.keyframes import Store
+from ec3r_jax.slam.mapping.keyframes import Keyframes
 
 
 def odometry(
     history: History,
-    store: Store,
+    keyframes: Keyframes,
     frames: Int[np.ndarray, " n"],
     final: Float[np.ndarray, "n 4 4"],
 ) -> Float[np.ndarray, "n 4 4"]:
@@ -19,7 +19,7 @@ def odometry(
     ones. Where the tracker lost its way, the final poses bridge the gap.
     """
     row_of = {frame: row for row, frame in enumerate(frames.tolist())}
-    base = np.array([row_of.get(_tracked_against(history, store, f), -1) for f in row_of])
+    base = np.array([row_of.get(_tracked_against(history, keyframes, f), -1) for f in row_of])
     steps = np.linalg.inv([history.camera_from_reference[frame] for frame in row_of])
     base, bridged = np.where(base < 0, np.arange(len(base)) - 1, base), base < 0
     wanted = np.linalg.inv(final[base]) @ final
@@ -32,10 +32,10 @@ def odometry(
     return poses
 
 
-def _tracked_against(history: History, store: Store, frame: int) -> int:
+def _tracked_against(history: History, keyframes: Keyframes, frame: int) -> int:
     """The frame that was the tracker's reference, or -1."""
     index = history.reference[frame]
-    if index < 0 or store[index].frame != frame:
-        return store[index].frame if index >= 0 else -1
-    follows = index > 0 and store[index - 1].stretch == store[index].stretch
-    return store[index - 1].frame if follows else -1
+    if index < 0 or keyframes[index].frame != frame:
+        return keyframes[index].frame if index >= 0 else -1
+    follows = index > 0 and keyframes[index - 1].stretch == keyframes[index].stretch
+    return keyframes[index - 1].frame if follows else -1

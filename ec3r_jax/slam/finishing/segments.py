@@ -22,6 +22,12 @@ class Segment(NamedTuple):
     localised: bool
     """Whether that world is an earlier map's, or the pose priors'."""
     metric: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def warned(self, message: str) -> "Segment":
+        frames = [keyframe.frame for keyframe in self.keyframes.values()]
+        text = f"in frames {frames[0]} to {frames[-1]}, {message}"
+        return self._replace(warnings=(*self.warnings, text))
 
     def pose(self, frame: int) -> Float[np.ndarray, "4 4"]:
         """`world_from_camera`."""

@@ -1,12 +1,15 @@
 """What a run's sensors do to each finished segment: its scale, its frame and its factors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ec3r_jax.arrays import scaling
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Sensors
 from ec3r_jax.slam.finishing.handover import Bridge, joined
 from ec3r_jax.slam.finishing.segments import Segment
@@ -28,24 +31,42 @@ FAR = 1e4
 """Priors this many scene depths from their origin are too far for float32."""
 
 
-@dataclass
-class Fusion:
-    """Its methods take segments in order of size."""
+class PriorFrame(NamedTuple):
+    """From the priors' frame to the result's. The largest segment decides for the others."""
 
+    origin: np.ndarray
+    unit: float
+
+
+class Scale(NamedTuple):
+    metres: float | None = None
+    warning: str = ""
+
+
+@dataclass(frozen=True)
+class Fusion:
+    """A fault of a sensor comes back among the warnings of the segment that shows it."""
+
+    params: Params
     sensors: Sensors
     rig: Rig | None
     history: History
-    warnings: list[str] = field(default_factory=list)
-    _origin: np.ndarray | None = None
-    _prior_unit: float | None = None
 
     def __post_init__(self) -> None:
-        self.times = np.array(self.history.times)
         sensor_checks.check_clocks(self.sensors, self.times.min(), self.times.max())
-        self.warnings += sensor_checks.log_warnings(self.sensors, self.times)
-        leads = [pose.lead for pose in self.history.rig]
-        same = np.tile(np.eye(4), (len(self.times), 1, 1))
-        self.first_from_lead = self.rig.first_from_camera[leads] if self.rig and leads else same
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return np.array(self.history.times)
+
+    @cached_property
+    def first_from_lead(self) -> np.ndarray:
+        if self.rig and (leads := [pose.lead for pose in self.history.rig]):
+            return self.rig.first_from_camera[leads]
+        return np.tile(np.eye(4), (len(self.times), 1, 1))
+
+    def log_warnings(self) -> list[str]:
+        return sensor_checks.log_warnings(self.sensors, self.times)
 
     def needs_poses(self) -> bool:
         """Whether a sensor is compared with the motion that the images give on their own."""
@@ -55,47 +76,59 @@ class Fusion:
     def in_metres(self, segment: Segment) -> Segment:
         """Scaled by the most direct sensor that can measure it."""
         for measure in (self._by_ranges, self._by_imu, self._by_velocity):
-            if scale := measure(segment):
+            scale, warning = measure(segment)
+            segment = segment.warned(warning) if warning else segment
+            if scale:
                 return segment.moved(scaling(scale))._replace(metric=True)
         return segment
 
-    def with_priors(self, segment: Segment) -> tuple[Segment, Factor | None]:
+    def with_priors(
+        self, segment: Segment, frame: PriorFrame | None
+    ) -> tuple[Segment, Factor | None, PriorFrame | None]:
         """In the priors' frame, with the factor that holds it there."""
         if not self.sensors.priors:
-            return segment, None
+            return segment, None, frame
         frames, poses = segment.poses()
         mounts, depth = self.first_from_lead[frames], _depth(segment)
         stamps, given = self.sensors.priors
         odometry = poses @ np.linalg.inv(mounts)
         found = priors.match((stamps, given), self.times[frames], odometry, depth)
         if found is None:
-            self._warn(segment, "too few pose priors agree with the images, so none is used")
-            return segment, None
+            warning = "too few pose priors agree with the images, so none is used"
+            return segment.warned(warning), None, frame
         if found.rejected:
-            self._warn(
-                segment, f"{found.rejected} pose priors contradict the images and are ignored"
+            warning = f"{found.rejected} pose priors contradict the images and are ignored"
+            segment = segment.warned(warning)
+        is_first, frame = frame is None, frame or _prior_frame(found, depth, segment.metric)
+        if is_first and frame.origin.any():
+            warning = (
+                f"the pose priors are far from their origin, so {frame.origin.tolist()} is"
+                " subtracted from them"
             )
-        found = self._in_result_frame(found, depth, segment.metric)
+            segment = segment._replace(warnings=(*segment.warnings, warning))
+        found = _in_result_frame(found, frame, segment.metric)
         placed = found.world_from_camera @ mounts[found.rows]
         fused = priors.fuse(found._replace(world_from_camera=placed), poses, depth, segment.metric)
         segment = segment.moved(dict(zip(frames.tolist(), fused, strict=True)))
         row = {index: row for row, index in enumerate(segment.keyframes)}
-        posed = [segment.frames[frame] for frame in frames[found.rows]]
+        posed = [segment.frames[index] for index in frames[found.rows]]
         implied = placed @ np.stack([p.camera_from_keyframe for p in posed])
         ends = np.array([row[p.keyframe] for p in posed])
-        return segment._replace(localised=True), priors.prior_factor(ends, implied, _depth(segment))
+        factor = priors.prior_factor(ends, implied, _depth(segment))
+        return segment._replace(localised=True), factor, frame
 
-    def factors(self, segment: Segment) -> list[Factor | None]:
+    def factors(self, segment: Segment) -> tuple[Segment, list[Factor | None]]:
         """For the bundle adjustment of a segment that is in metres."""
         if not segment.metric:
-            return []
+            return segment, []
         keyframes, factors = list(segment.keyframes.values()), []
         if self.history.ranges:
-            measured = range_factors.measure_motions(keyframes, self._ranges(segment))
+            measured = range_factors.measure_motions(self.params, keyframes, self._ranges(segment))
             factors.append(range_factors.motion_factor([*measured, *self._rig_motions(keyframes)]))
-        if chain := self._chain(segment):
+        chain, warning = self._chain(segment)
+        if chain:
             factors.append(inertial.inertial_factor(chain, _poses(segment)))
-        return factors
+        return segment.warned(warning) if warning else segment, factors
 
     def bridged(self, segments: list[Segment]) -> list[Segment]:
         """Joined by what the whole rig measured, and then by the IMU."""
@@ -114,7 +147,7 @@ class Fusion:
         """From wherever the segment breaks off to the next frame that has a pose in metres."""
         own = segment.frames
         breaks = [(a, b) for a, b in pairwise(posed) if a in own and a + 1 not in own]
-        if not (breaks and (imu := self.sensors.imu) and (chain := self._chain(segment))):
+        if not (breaks and (imu := self.sensors.imu) and (chain := self._chain(segment)[0])):
             return
         cameras = _poses(segment)
         initial = inertial.initialise(chain, cameras, metric=True)
@@ -131,53 +164,45 @@ class Fusion:
             Ranges(np.asarray(depth), np.asarray(trust), dense) for depth, trust, dense in stored
         ]
 
-    def _by_ranges(self, segment: Segment) -> float | None:
+    def _by_ranges(self, segment: Segment) -> Scale:
         if not self.history.ranges:
-            return None
+            return Scale()
         keyframes = list(segment.keyframes.values())
         scale = range_factors.metres_per_unit(keyframes, self._ranges(segment))
-        if scale is None:
-            self._warn(segment, "depth and stereo measured too few points to give a scale")
-        return scale
+        return Scale(
+            scale, "" if scale else "depth and stereo measured too few points to give a scale"
+        )
 
-    def _chain(self, segment: Segment) -> inertial.Chain | None:
+    def _chain(self, segment: Segment) -> tuple[inertial.Chain | None, str]:
+        """Or why the IMU cannot be used."""
         if not (imu := self.sensors.imu):
-            return None
-        frames = _frames(segment)
+            return None, ""
+        frames = [keyframe.frame for keyframe in segment.keyframes.values()]
         mounts = np.linalg.inv(self.first_from_lead[frames]) @ imu.camera_from_imu
         chain = inertial.build_chain(imu, self.times[frames], _poses(segment), mounts)
         if chain is None:
-            self._warn(segment, "the IMU log covers too few keyframes, and is not used")
-        elif chain.turn_error > inertial.MAX_TURN_ERROR:
-            self._disagrees(segment, "IMU", chain.turn_error)
-            return None
-        return chain
+            return None, "the IMU log covers too few keyframes, and is not used"
+        if chain.turn_error > inertial.MAX_TURN_ERROR:
+            return None, _disagreement("IMU", chain.turn_error)
+        return chain, ""
 
-    def _by_imu(self, segment: Segment) -> float | None:
-        if not (chain := self._chain(segment)):
-            return None
+    def _by_imu(self, segment: Segment) -> Scale:
+        chain, warning = self._chain(segment)
+        if not chain:
+            return Scale(None, warning)
         found = inertial.initialise(chain, _poses(segment), metric=False)
-        return self._if_certain(segment, found.scale, found.scale_sigma, "IMU", "accelerates")
+        return _if_certain(found.scale, found.scale_sigma, "IMU", "accelerates")
 
-    def _by_velocity(self, segment: Segment) -> float | None:
+    def _by_velocity(self, segment: Segment) -> Scale:
         if not self.sensors.velocity:
-            return None
+            return Scale()
         frames, poses = segment.poses()
         poses = poses @ np.linalg.inv(self.first_from_lead[frames])
         found = ekf.filter_scale(self.sensors.velocity, self.times[frames], poses)
         if found and found.turn_error > ekf.MAX_TURN_ERROR:
-            self._disagrees(segment, "velocity log", found.turn_error)
-            return None
+            return Scale(None, _disagreement("velocity log", found.turn_error))
         scale, sigma, _ = found or (0.0, 0.0, 0.0)
-        return self._if_certain(segment, scale, sigma, "velocity log", "moves")
-
-    def _if_certain(
-        self, segment: Segment, scale: float, sigma: float, sensor: str, verb: str
-    ) -> float | None:
-        if sigma < MAX_SCALE_SIGMA * scale:
-            return scale
-        self._warn(segment, f"the {sensor} gives no scale, which takes a camera that {verb} more")
-        return None
+        return _if_certain(scale, sigma, "velocity log", "moves")
 
     def _rig_motions(self, keyframes: Sequence[Keyframe]) -> list[range_factors.Measured]:
         """What all cameras together measured from each keyframe to the next."""
@@ -193,38 +218,32 @@ class Fusion:
                 measured.append((row, row + 1, Motion(pose, np.eye(6) / sigma**2, np.zeros(0))))
         return measured
 
-    def _in_result_frame(self, found: priors.Matched, depth: float, metric: bool) -> priors.Matched:
-        """In metres if a sensor measures them. The largest segment decides for the others."""
-        poses = found.world_from_camera.copy()
-        if self._origin is None or self._prior_unit is None:
-            far = np.abs(poses[0, :3, 3]).max() > FAR * depth * found.scale
-            self._origin = np.round(poses[0, :3, 3]) * far
-            self._prior_unit = 1 / found.scale if metric else 1.0
-            if far:
-                self.warnings.append(
-                    f"the pose priors are far from their origin, so {self._origin.tolist()} is"
-                    " subtracted from them"
-                )
-        poses[:, :3, 3] = self._prior_unit * (poses[:, :3, 3] - self._origin)
-        scale = 1.0 if metric else self._prior_unit * found.scale
-        return found._replace(world_from_camera=poses, scale=scale)
 
-    def _disagrees(self, segment: Segment, sensor: str, angle: float) -> None:
-        self._warn(
-            segment,
-            f"the {sensor} and the camera turn differently, by {np.degrees(angle):.0f} degrees, so"
-            f" the {sensor} is not used; check its mounting, its units and its clock",
-        )
-
-    def _warn(self, segment: Segment, message: str) -> None:
-        frames = _frames(segment)
-        text = f"in frames {frames[0]} to {frames[-1]}, {message}"
-        if text not in self.warnings:
-            self.warnings.append(text)
+def _prior_frame(found: priors.Matched, depth: float, metric: bool) -> PriorFrame:
+    """In metres if a sensor measures them."""
+    first = found.world_from_camera[0, :3, 3]
+    far = np.abs(first).max() > FAR * depth * found.scale
+    return PriorFrame(np.round(first) * far, 1 / found.scale if metric else 1.0)
 
 
-def _frames(segment: Segment) -> list[int]:
-    return [keyframe.frame for keyframe in segment.keyframes.values()]
+def _in_result_frame(found: priors.Matched, frame: PriorFrame, metric: bool) -> priors.Matched:
+    poses = found.world_from_camera.copy()
+    poses[:, :3, 3] = frame.unit * (poses[:, :3, 3] - frame.origin)
+    scale = 1.0 if metric else frame.unit * found.scale
+    return found._replace(world_from_camera=poses, scale=scale)
+
+
+def _if_certain(scale: float, sigma: float, sensor: str, verb: str) -> Scale:
+    if sigma < MAX_SCALE_SIGMA * scale:
+        return Scale(scale)
+    return Scale(None, f"the {sensor} gives no scale, which takes a camera that {verb} more")
+
+
+def _disagreement(sensor: str, angle: float) -> str:
+    return (
+        f"the {sensor} and the camera turn differently, by {np.degrees(angle):.0f} degrees, so"
+        f" the {sensor} is not used; check its mounting, its units and its clock"
+    )
 
 
 def _poses(segment: Segment) -> np.ndarray:

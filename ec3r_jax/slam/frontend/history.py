@@ -1,9 +1,12 @@
 """What is kept of every frame, to pose it again once the map is final."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from pyrsistent import pvector
+from pyrsistent.typing import PVector
 
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features.base import Frame
@@ -11,18 +14,25 @@ from ec3r_jax.slam.frontend.rig.ranging import Ranges
 from ec3r_jax.slam.frontend.rig.rig_tracking import RigPose
 
 
-@dataclass
+@dataclass(frozen=True)
 class History:
-    times: list[float] = field(default_factory=list)
-    points: list[Bulk] = field(default_factory=list)
+    """Its vectors are persistent: one more entry shares all the others with the vector before."""
+
+    times: PVector[float] = field(default_factory=pvector)
+    points: PVector[Bulk] = field(default_factory=pvector)
     """Each frame's, as `packed` gives them."""
-    reference: list[int] = field(default_factory=list)
+    reference: PVector[int] = field(default_factory=pvector)
     """The keyframe that it was tracked against or has become; -1 if it was lost."""
-    camera_from_reference: list[np.ndarray] = field(default_factory=list)
-    ranges: list[Ranges] = field(default_factory=list)
+    camera_from_reference: PVector[np.ndarray] = field(default_factory=pvector)
+    ranges: PVector[Ranges] = field(default_factory=pvector)
     """Each keyframe's, if depth or stereo is in use."""
-    rig: list[RigPose] = field(default_factory=list)
+    rig: PVector[RigPose] = field(default_factory=pvector)
     """Each frame's, if several cameras are followed."""
+
+    def extended(self, **entries: Any) -> "History":
+        """With one more entry in each of the vectors named, except for those given as None."""
+        given = {name: entry for name, entry in entries.items() if entry is not None}
+        return replace(self, **{name: getattr(self, name).append(given[name]) for name in given})
 
     def frame(self, index: int) -> Frame:
         words = np.asarray(self.points[index])

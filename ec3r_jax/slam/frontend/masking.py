@@ -1,13 +1,11 @@
 """Keeps what a mask hides out of the image, the depth and the tracks."""
 
 from dataclasses import replace
-from typing import Any
 
 import cv2
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ec3r_jax.features import classic, curvature
 from ec3r_jax.features.base import Frame
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend.rectification import mask_at
@@ -46,26 +44,7 @@ def drop_tracks(
         slots = slots[near[y, x] > 0]
         dropped = dropped.copy()
         dropped[slots] = track[slots]
-    return frame._replace(track=np.where(track == dropped, -1, track)), dropped
-
-
-def forget(memory: Any, dropped: Dropped) -> Any:
-    """Frees the dropped tracks' places in the memory of the built-in features.
-
-    All that comes out from behind a mask passes its margin, so dropped tracks that were still
-    followed would in the end leave no room for new ones.
-    """
-    if isinstance(memory, classic.Memory):
-        frame = drop_tracks(memory.frame, None, dropped)[0]
-        enough = np.sum(frame.track >= 0) >= classic.MIN_CORNERS
-        return memory._replace(frame=frame) if enough else memory
-    if isinstance(memory, curvature.Memory):
-        return memory._replace(frame=drop_tracks(memory.frame, None, dropped)[0])
-    from ec3r_jax.features import xfeat  # It imports Flax, which the classic features can spare.
-
-    if isinstance(memory, xfeat.Memory):
-        return memory._replace(track=np.where(memory.track == dropped, -1, memory.track))
-    return memory
+    return frame.without(dropped), dropped
 
 
 def _spread(weighted: np.ndarray) -> np.ndarray:

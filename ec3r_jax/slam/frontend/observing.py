@@ -1,20 +1,19 @@
-"""Reading, shrinking and following features, on threads that run ahead of the tracker."""
+"""Shrinking captures and following their features, which needs no pose and so can run ahead."""
 
 import itertools
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.features.classic import Classic
-from ec3r_jax.slam.captures import Calibration, Capture
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend import sensor_checks
-from ec3r_jax.slam.frontend.masking import Dropped, concealed, drop_tracks, forget
+from ec3r_jax.slam.frontend.masking import Dropped, concealed, drop_tracks
 from ec3r_jax.slam.frontend.rectification import (
     working_depth,
     working_image,
@@ -23,16 +22,14 @@ from ec3r_jax.slam.frontend.rectification import (
 )
 from ec3r_jax.slam.frontend.rig.cameras import Rig, build_rig
 from ec3r_jax.slam.frontend.rig.rig_tracking import RigTracker, track_rig
-from ec3r_jax.slam.frontend.validation import size_of, validated
-from ec3r_jax.slam.stopwatch import Stopwatch
+from ec3r_jax.slam.frontend.validation import Source, size_of, validated
+from ec3r_jax.threads import prefetched
+from ec3r_jax.timing import scope
 from ec3r_jax.trees import stacked
 
 AHEAD = 64
-PREPARED_AHEAD = 16
 DEPTH_PATIENCE = 10
 """For this many frames after a depth map, a keyframe waits for the next one."""
-
-T = TypeVar("T")
 
 
 class Following(NamedTuple):
@@ -47,78 +44,74 @@ class Following(NamedTuple):
     rig: RigTracker | None = None
 
 
-class Observed(NamedTuple):
+class Observation(NamedTuple):
+    """A capture with its features. With a rig, both are those of its leading camera."""
+
     capture: Capture
     """At the working size, as is its mask. If calibrated, it is undistorted to a pinhole."""
     frame: Frame
-    original_size: tuple[int, int]
-    is_last: bool
     following: Following
-    calibration: Calibration | None = None
-    """The one that the capture came with."""
-    rig: Rig | None = None
-    """If stereo is in use. The capture and the frame are then those of its leading camera."""
-
-
-class _Prepared(NamedTuple):
-    """The fields of `Observed` that need no features."""
-
-    capture: Capture
-    original_size: tuple[int, int]
-    calibration: Calibration | None
-    rig: Rig | None
+    source: Source
 
 
 def follow(captures: Iterable[Capture], features: Features | None = None) -> Frame:
     """The frames that `step` takes, stacked on a first axis for `jax.lax.scan`.
 
     Their pixels are those of the working image. The default features are the classic ones.
+    It cannot be traced.
     """
-    frames = [seen.frame for seen in observe(captures, features or Classic(), Stopwatch())]
-    return stacked(frames)
+    return stacked(
+        [seen.frame for seen in observe_ahead(captures, Params(), features or Classic())]
+    )
 
 
-def observe(
+def observe_ahead(
     captures: Iterable[Capture],
+    params: Params,
     features: Features,
-    stopwatch: Stopwatch,
-    start: Following | None = None,
     use: Sequence[str] = (),
-) -> Iterator[Observed]:
-    """Each capture with its features. Nothing flows back, so the threads change no result."""
-    prepared = _prefetched(_prepared(iter(captures), stopwatch, use), PREPARED_AHEAD)
-    return _prefetched(_observed(prepared, features, stopwatch, start or Following()), AHEAD)
+    source: Source | None = None,
+    following: Following | None = None,
+    ahead: int = AHEAD,
+) -> Generator[Observation]:
+    """`prepared` and `observed`, each on a thread. Nothing flows back, so they change no result."""
 
-
-def _prepared(
-    captures: Iterator[Capture], stopwatch: Stopwatch, use: Sequence[str]
-) -> Iterator[_Prepared]:
-    first, rig = None, None
-    while True:
-        with stopwatch("decoding"):
-            if not (item := tuple(itertools.islice(captures, 1))):  # A stray None is not the end.
+    def prepare(source: Source | None) -> Iterator[tuple[Capture, Source]]:
+        remaining = iter(captures)
+        while True:
+            with scope("decoding"):
+                item = tuple(itertools.islice(remaining, 1))  # A stray None is not the end.
+            if not item:
                 return
-            given = validated(item[0], first)
-            if first is None:
-                first, rig = given, _checked_rig(given, use)
-            if "depth" in use and given.depth is not None:
-                sensor_checks.check_depth(given.depth, given.time)
-            working = _working(given)
-        yield _Prepared(working, size_of(given), given.calibration, rig)
+            working, source = prepared(item[0], source, use)
+            yield working, source
+
+    def observe(following: Following) -> Iterator[Observation]:
+        for working in prefetched(prepare(source), ahead // 4):
+            yield (seen := observed(params, features, *working, following))
+            following = seen.following
+
+    return prefetched(observe(following or Following()), ahead)
 
 
-def _observed(
-    prepared: Iterable[_Prepared], features: Features, stopwatch: Stopwatch, following: Following
-) -> Iterator[Observed]:
-    for item, upcoming in itertools.pairwise(itertools.chain(prepared, [None])):
-        assert item is not None
-        capture, size, calibration, rig = item
-        with stopwatch("features"):
-            if rig and len(rig.partners) > 1:
-                capture, frame, following = _follow_rig(features, rig, capture, following)
-            else:
-                capture, frame, following = _follow(features, capture, following)
-        yield Observed(capture, frame, size, upcoming is None, following, calibration, rig)
+@scope("decoding")
+def prepared(capture: Capture, source: Source | None, use: Sequence[str]) -> tuple[Capture, Source]:
+    """The capture, checked and at the working size. `source` is None for the first."""
+    given = validated(capture, source)
+    if source is None:
+        source = Source(size_of(given), given.calibration, given.sensors, _checked_rig(given, use))
+    if "depth" in use and given.depth is not None:
+        sensor_checks.check_depth(given.depth, given.time)
+    return _working(given), source
+
+
+@scope("features")
+def observed(
+    params: Params, features: Features, working: Capture, source: Source, before: Following
+) -> Observation:
+    if source.rig and len(source.rig.partners) > 1:
+        return Observation(*_follow_rig(params, features, source.rig, working, before), source)
+    return Observation(*_follow(features, working, before), source)
 
 
 def _follow(
@@ -127,14 +120,14 @@ def _follow(
     (memory, frame), dropped = features.follow(before.memory, capture.image), before.dropped
     if capture.mask is not None or dropped is not None:
         frame, dropped = drop_tracks(frame, capture.mask, dropped)
-        memory = forget(memory, dropped)
+        memory = memory.without(dropped) if hasattr(memory, "without") else memory
     since_depth = before.since_depth + 1 if capture.depth is None else 0
     frame = frame._replace(eligible=not 0 < since_depth < DEPTH_PATIENCE)
     return capture, frame, Following(memory, since_depth, dropped)
 
 
 def _follow_rig(
-    features: Features, rig: Rig, first: Capture, before: Following
+    params: Params, features: Features, rig: Rig, first: Capture, before: Following
 ) -> tuple[Capture, Frame, Following]:
     """Follows each camera that the rig's graph names, and returns what the leading one saw."""
     sources, captures = list(rig.partners), [first]
@@ -146,7 +139,7 @@ def _follow_rig(
         )
     earlier = [before, *(before.others or [Following()] * len(sources[1:]))]
     _, frames, states = zip(*map(partial(_follow, features), captures, earlier), strict=True)
-    tracker = track_rig(rig, before.rig, [c.image for c in captures], frames, first.others)
+    tracker = track_rig(params, rig, before.rig, [c.image for c in captures], frames, first.others)
     lead = sources.index(tracker.pose.lead)
     track = np.asarray(frames[lead].track)
     frame = frames[lead]._replace(track=np.where(track < 0, -1, len(sources) * track + lead))
@@ -166,19 +159,8 @@ def _working(capture: Capture) -> Capture:
     shrunk = replace(
         capture,
         image=working_image(capture.image, camera),
-        depth=None if depth is None else working_depth(depth, camera),
+        depth=None if depth is None else np.array(working_depth(depth, camera)),
         mask=None if mask is None else working_mask(np.asarray(mask), size_of(capture), camera),
         calibration=camera and working_pinhole(camera),
     )
     return concealed(shrunk)
-
-
-def _prefetched(items: Iterator[T], ahead: int) -> Iterator[T]:
-    pool = ThreadPoolExecutor(1)
-    try:
-        pending = deque(pool.submit(next, items, None) for _ in range(ahead))
-        while (item := pending.popleft().result()) is not None:
-            pending.append(pool.submit(next, items, None))
-            yield item
-    finally:
-        pool.shutdown(cancel_futures=True)

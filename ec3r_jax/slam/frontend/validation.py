@@ -3,16 +3,28 @@
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.captures import Calibration, Capture, Sensors
 from ec3r_jax.slam.frontend.rectification import checked
+from ec3r_jax.slam.frontend.rig.cameras import Rig
 
 
-def validated(capture: object, first: Capture | None) -> Capture:
+class Source(NamedTuple):
+    """What the first capture says of the whole input."""
+
+    size: tuple[int, int]
+    """Of its images, before they are shrunk."""
+    calibration: Calibration | None
+    sensors: Sensors | None
+    rig: Rig | None
+    """If stereo is in use."""
+
+
+def validated(capture: object, first: Source | None) -> Capture:
     if not isinstance(capture, Capture):
         raise Ec3rError(f"expected a Capture(time, image), not {_described(capture)}")
     time, image, camera = capture.time, capture.image, capture.calibration
@@ -22,8 +34,8 @@ def validated(capture: object, first: Capture | None) -> Capture:
     _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
     _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
     size = size_of(capture)
-    if first and size != size_of(first):
-        raise Ec3rError(f"the image at {time} s is {size}, but the first was {size_of(first)}")
+    if first and size != first.size:
+        raise Ec3rError(f"the image at {time} s is {size}, but the first was {first.size}")
     if camera is not None:
         if not isinstance(camera, Calibration):
             raise Ec3rError(f"a calibration must be a Calibration, not {_described(camera)}")
@@ -36,7 +48,7 @@ def validated(capture: object, first: Capture | None) -> Capture:
     return replace(capture, calibration=camera)
 
 
-def _check_others(capture: Capture, first: Capture | None) -> None:
+def _check_others(capture: Capture, first: Source | None) -> None:
     sensors, time = capture.sensors, capture.time
     if not isinstance(sensors, Sensors | None):
         raise Ec3rError(f"a capture's sensors must be a Sensors, not {_described(sensors)}")

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.loops.graph import Graph
-from ec3r_jax.slam.mapping.keyframes import Store
+from ec3r_jax.slam.mapping.keyframes import Keyframes
 
 STRIDE = 5
 
@@ -30,19 +30,19 @@ def sparse_similarity(
 
 
 def global_candidates(
-    params: Params, store: Store, keyframes: list[int], among: list[int], count: int
+    params: Params, keyframes: Keyframes, sought: list[int], among: list[int], count: int
 ) -> list[tuple[int, int]]:
-    """The most similar pairs of one of `keyframes` and one of `among`, best first."""
-    places = np.stack([store[i].place for i in keyframes])
-    matrix = sparse_similarity(params, places, [store[i].place for i in among])
+    """The most similar pairs of one of `sought` and one of `among`, best first."""
+    places = np.stack([keyframes[i].place for i in sought])
+    matrix = sparse_similarity(params, places, [keyframes[i].place for i in among])
     best = np.unravel_index(np.argsort(-matrix, axis=None, kind="stable")[:count], matrix.shape)
     pairs = zip(*best, strict=True)
-    return [(keyframes[r], among[c]) for r, c in pairs if matrix[r, c] > params.local_similarity]
+    return [(sought[r], among[c]) for r, c in pairs if matrix[r, c] > params.local_similarity]
 
 
-def distant_keyframes(store: Store, graph: Graph, keyframe: int, near: int) -> list[int]:
+def distant_keyframes(keyframes: Keyframes, graph: Graph, keyframe: int, near: int) -> list[int]:
     """The mapped keyframes to which a loop would be news: over `near` edges away, or cut off."""
     nodes, ends = len(graph.segment), np.asarray(graph.edges.ends)
     edges = csr_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
-    hops = shortest_path(edges, directed=False, unweighted=True, indices=store[keyframe].node)
-    return [i for i, k in enumerate(store.keyframes) if k.role == "mapped" and hops[k.node] > near]
+    hops = shortest_path(edges, directed=False, unweighted=True, indices=keyframes[keyframe].node)
+    return [i for i, k in enumerate(keyframes) if k.role == "mapped" and hops[k.node] > near]

@@ -1,16 +1,21 @@
 """The graph of submaps: its nodes, its segments, and the loops that it accepts."""
 
+import enum
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import is_outermost, jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.mapping.keyframes import Nodes
 from ec3r_jax.slam.results import PoseGraph
 from ec3r_jax.solvers import banded, pose_graph
 from ec3r_jax.solvers.pose_graph import Edges
@@ -37,9 +42,39 @@ class Constraint(NamedTuple):
     root_information: Float[AnyArray, "7 7"]
 
 
-class LoopInfo(NamedTuple):
+class UpdateStatus(enum.IntEnum):
+    ACCEPTED = 0
+    REFUSED = 1
+    """It contradicts what is known."""
+    NO_ROOM = 2
+    """The graph is full. Call `reserve` first."""
+
+
+class UpdateInfo:
+    """Unpacks and is indexed as the pair of its first two fields."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(list(vars(self).values())[:2])
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LoopInfo(UpdateInfo):
     accepted: Bool[Array, ""]
+    """If False, the state is unchanged."""
     chi_squared_rise: Float[Array, ""]
+    status: Int[Array, ""]
+    """An `UpdateStatus`."""
+    converged: Bool[Array, ""]
+    """False if the optimisation ran out of iterations."""
+
+
+def update_status(agrees: Array, fits: Array) -> Int[Array, ""]:
+    judged = jnp.where(agrees, UpdateStatus.ACCEPTED, UpdateStatus.REFUSED)
+    return jnp.where(fits, judged, UpdateStatus.NO_ROOM)
 
 
 def empty_graph(capacity: int = FIRST_CAPACITY) -> Graph:
@@ -56,13 +91,25 @@ def with_room(graph: Graph) -> Graph:
     capacity = len(graph.segment)
     if int(graph.node_count) < capacity and int(graph.edge_count) + 8 <= len(graph.edges.ends):
         return graph
+    return reserved(graph, 2 * capacity)
+
+
+def reserved(graph: Graph, nodes: int) -> Graph:
+    """With room for at least this many nodes."""
+    if nodes <= len(graph.segment):
+        return graph
 
     def extend(old: Array, blank: Array) -> Array:
-        return (
-            jax.device_put(np.concatenate([old, np.array(blank)[len(old) :]])) if old.ndim else old
-        )
+        xp: Any = np if is_outermost() else jnp  # On the host, nothing need be compiled.
+        return jax.device_put(xp.concatenate([old, xp.array(blank)[len(old) :]]))
 
-    return jax.tree.map(extend, graph, empty_graph(2 * capacity))
+    return jax.tree.map(lambda a, b: extend(a, b) if a.ndim else a, graph, empty_graph(nodes))
+
+
+@jit
+def has_room(graph: Graph) -> Bool[Array, ""]:
+    """For one more node and its edge."""
+    return (graph.node_count < len(graph.segment)) & (graph.edge_count < len(graph.edges.ends))
 
 
 def open_segment(graph: Graph) -> Graph:
@@ -106,17 +153,37 @@ def close_loop(
     solution = pose_graph.optimise(moved, closed.edges, free, ordering)
     closed = closed._replace(world_from_node=solution.value, segment=segment)
     rise = solution.cost - pose_graph.chi_squared(nodes, graph.edges).sum()
-    accepted = rise < params.loop_gate
+    agrees, fits = rise < params.loop_gate, graph.edge_count < len(graph.edges.ends)
+    accepted = agrees & fits
     graph = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), closed, graph)
-    return graph, LoopInfo(accepted, rise)
+    return graph, LoopInfo(accepted, rise, update_status(agrees, fits), solution.converged)
 
 
 def ordering_with(graph: Graph, ends: Int[np.ndarray, "2"]) -> banded.Ordering:
     """The ordering for `close_loop`. A small graph is solved whole, so that it compiles once."""
     capacity = len(graph.segment)
     if capacity <= FIRST_CAPACITY:
-        return banded.Ordering(jax.device_put(np.arange(capacity, dtype=np.int32)), capacity)
+        return dense_ordering(graph)
     return banded.band_ordering(np.vstack([graph.edges.ends, ends]), capacity)
+
+
+def dense_ordering(graph: Graph) -> banded.Ordering:
+    """It suits any edges, so it can be made while they are traced."""
+    capacity = len(graph.segment)
+    return banded.Ordering(jax.device_put(np.arange(capacity, dtype=np.int32)), capacity)
+
+
+def host_nodes(graph: Graph) -> Nodes:
+    return Nodes(np.asarray(node_matrices(graph), np.float64), np.asarray(graph.segment))
+
+
+def world_from_node(graph: Graph, node: int) -> Float[np.ndarray, "4 4"]:
+    """Of one node, on the host, at a cost that does not depend on the others."""
+    row = np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[node].astype(float)
+    pose = np.eye(4)
+    pose[:3, :3] = np.exp(row[7]) * Rotation.from_quat(row[[1, 2, 3, 0]]).as_matrix()
+    pose[:3, 3] = row[4:7]
+    return pose
 
 
 @jit

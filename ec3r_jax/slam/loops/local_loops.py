@@ -5,8 +5,7 @@ from jaxtyping import Float
 
 from ec3r_jax.arrays import transformed
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.loops.graph import Graph
-from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, Store
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Keyframes, Link, Nodes
 
 RECENT = 10
 """This many keyframes before the newest are its neighbours, not its loops (the paper's 2N)."""
@@ -38,23 +37,25 @@ def _within_reach(keyframe: Keyframe, other_from_keyframe: np.ndarray) -> np.nda
     return shift < 1.1 * farthest * unit
 
 
-def local_candidates(params: Params, store: Store, graph: Graph, count: int = 2) -> list[int]:
+def local_candidates(
+    params: Params, keyframes: Keyframes, nodes: Nodes, count: int = 2
+) -> list[int]:
     """The mapped keyframes of the newest one's segment that best cover its sparse map."""
-    newest, segments = len(store) - 1, store.segments(graph)
-    older = [i for i in range(newest - RECENT) if store[i].role == "mapped"]
+    newest, segments = len(keyframes) - 1, keyframes.segments(nodes)
+    older = [i for i in range(newest - RECENT) if keyframes[i].role == "mapped"]
     older = [i for i in older if segments[i] == segments[newest]]
-    poses = store.world_from_camera(graph, [*older, newest])
+    poses = keyframes.world_from_camera(nodes, [*older, newest])
     others = np.linalg.inv(poses[:-1]) @ poses[-1]
-    near = _within_reach(store[newest], others)
+    near = _within_reach(keyframes[newest], others)
     share = np.zeros(len(older))
-    share[near] = coverage(store[newest], others[near])
+    share[near] = coverage(keyframes[newest], others[near])
     best = np.argsort(-share, kind="stable")[:count]
     return [older[i] for i in best if share[i] >= params.loop_coverage]
 
 
-def is_foreseen(store: Store, graph: Graph, link: Link) -> bool:
+def is_foreseen(keyframes: Keyframes, nodes: Nodes, link: Link) -> bool:
     """Whether the graph already puts the old keyframe's points about where the link does."""
-    new, old = store.world_from_camera(graph, [link.keyframe, link.earlier])
-    predicted, points = np.linalg.inv(new) @ old, store[link.earlier].known_points()
+    new, old = keyframes.world_from_camera(nodes, [link.keyframe, link.earlier])
+    predicted, points = np.linalg.inv(new) @ old, keyframes[link.earlier].known_points()
     a, b = (transformed(m, points) for m in (predicted, link.keyframe_from_earlier))
     return np.sum(np.linalg.norm(a - b, axis=1) < MAX_DRIFT * b[:, 2]) > len(points) / 2

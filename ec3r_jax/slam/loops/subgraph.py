@@ -6,7 +6,17 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from ec3r_jax.slam.loops.graph import EDGES_PER_NODE, FIRST_CAPACITY, Graph, empty_graph
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.loops.graph import (
+    EDGES_PER_NODE,
+    FIRST_CAPACITY,
+    Constraint,
+    Graph,
+    LoopInfo,
+    close_loop,
+    empty_graph,
+    ordering_with,
+)
 
 NODES = 48
 """This many of the newest nodes may move. The older ones that they are tied to are held."""
@@ -14,7 +24,7 @@ SPAN = 24
 """A loop is short if both its ends are among this many."""
 
 
-class Recent(NamedTuple):
+class Subgraph(NamedTuple):
     graph: Graph
     nodes: Int[np.ndarray, " n"]
     """The number of each of its nodes in the whole graph, in order."""
@@ -33,7 +43,16 @@ class Recent(NamedTuple):
         return jax.device_put(whole._replace(edge_count=whole.edge_count + np.int32(1)))
 
 
-def recent_part(graph: Graph, ends: Int[np.ndarray, "2"]) -> Recent | None:
+def close_nearby(params: Params, graph: Graph, edge: Constraint) -> tuple[Graph, LoopInfo]:
+    """`close_loop` on as little of the graph as the loop needs. This runs on the host."""
+    if not (part := newest_part(graph, edge.ends)):
+        return close_loop(params, graph, edge, ordering_with(graph, edge.ends))
+    edge = edge._replace(ends=part.numbers(edge.ends))
+    closed, info = close_loop(params, part.graph, edge, ordering_with(part.graph, edge.ends))
+    return part.into(graph, closed) if info.accepted else graph, info
+
+
+def newest_part(graph: Graph, ends: Int[np.ndarray, "2"]) -> Subgraph | None:
     """None if the graph is small, or if the loop between `ends` needs more of it."""
     if len(graph.segment) <= FIRST_CAPACITY:
         return None
@@ -57,4 +76,4 @@ def recent_part(graph: Graph, ends: Int[np.ndarray, "2"]) -> Recent | None:
     for ours, theirs in zip(*map(jax.tree.leaves, (part.edges, edges)), strict=True):
         ours[: len(rows)] = theirs[rows]
     counted = part._replace(node_count=np.int32(len(nodes)), edge_count=np.int32(len(rows)))
-    return Recent(jax.device_put(counted), nodes.astype(np.int32))
+    return Subgraph(jax.device_put(counted), nodes.astype(np.int32))

@@ -13,7 +13,7 @@ from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.two_view import homography_ransac
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, locate
-from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, Store
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Keyframes, Link
 from ec3r_jax.slam.mapping.landmarks import usual_depths
 
 MAX_SOUGHT = 1024
@@ -23,10 +23,28 @@ MIN_BREADTH = 0.17
 _homography_ransac: Callable[..., Any] = jit(homography_ransac)
 
 
+def best_link(
+    params: Params,
+    key: jax.Array,
+    keyframes: Keyframes,
+    pairs: list[tuple[int, int]],
+    homography: bool,
+    enough: float = 1.0,
+) -> Link | None:
+    """The one with the most inliers. An inlier ratio above `enough` ends the search."""
+    links = []
+    for pair in dict.fromkeys(pairs):
+        if link := verify(params, key, keyframes, *pair, homography):
+            links.append(link)
+            if link.inlier_ratio > enough:
+                break
+    return max(links, key=lambda link: len(link.slots), default=None)
+
+
 def verify(
     params: Params,
     key: jax.Array,
-    store: Store | list[Keyframe],
+    keyframes: Keyframes | list[Keyframe],
     keyframe: int,
     earlier: int,
     homography: bool,
@@ -35,7 +53,7 @@ def verify(
 
     The homography is the paper's test. It refuses true loops that have parallax.
     """
-    new, old = store[keyframe], store[earlier]
+    new, old = keyframes[keyframe], keyframes[earlier]
     nearest, matched = match(old.descriptors, old.points, new.descriptors, new.points)
     pixels = new.points.pixels[nearest]
     if matched.sum() < params.loop_inliers:
@@ -78,6 +96,8 @@ def match(
 
 def breadth(pixels: np.ndarray, shape: tuple[int, ...]) -> float:
     """The share of the image that an evenly filled strip spans, if it is as narrow as `pixels`."""
+    if len(pixels) < 3:
+        return 0.0
     return float(12 * np.linalg.eigvalsh(np.cov((pixels / shape[1::-1]).T))[0].clip(0)) ** 0.5
 
 

@@ -1,24 +1,26 @@
 """What the tracker knows about a submap's keyframes and their neighbours."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ec3r_jax.arrays import split_scale
-from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.loops.graph import Graph
-from ec3r_jax.slam.mapping.keyframes import Link, Store
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.mapping.keyframes import Keyframes, Link, Nodes
 from ec3r_jax.slam.mapping.reconstructors.base import Hints
+from ec3r_jax.slam.mapping.submaps import CameraEstimate
 from ec3r_jax.solvers.tiling import TILE_CAMERAS
 from ec3r_jax.trees import stacked
 
 
 def gather_hints(
-    store: Store,
-    graph: Graph,
+    params: Params,
+    keyframes: Keyframes,
+    nodes: Nodes,
     members: list[int],
     chain: list[int],
-    links: list[Link],
-    camera: Camera,
-    focal_sigma: float,
+    links: Sequence[Link],
+    estimate: CameraEstimate,
 ) -> Hints:
     """Hints for the submap of `members`, in the frame and unit of the last keyframe of `chain`.
 
@@ -26,9 +28,11 @@ def gather_hints(
     The older side is placed by the link, not by the graph, which may have drifted. The tracks that
     a link matches get one number.
     """
-    sides = [store.around(link.earlier, 1, 1) for link in links]
+    sides = [keyframes.around(link.earlier, 1, 1) for link in links]
     involved = [*chain, *(i for side in sides for i in side)]
-    world_from_camera = dict(zip(involved, store.world_from_camera(graph, involved), strict=True))
+    world_from_camera = dict(
+        zip(involved, keyframes.world_from_camera(nodes, involved), strict=True)
+    )
     local_from_world = np.linalg.inv(world_from_camera[chain[-1]])
     placed = {i: local_from_world @ world_from_camera[i] for i in reversed(chain)}
     renamed: dict[int, int] = {}
@@ -36,15 +40,16 @@ def gather_hints(
         local_from_earlier = placed[link.keyframe] @ link.keyframe_from_earlier
         local_from_world = local_from_earlier @ np.linalg.inv(world_from_camera[link.earlier])
         placed = {i: local_from_world @ world_from_camera[i] for i in side} | placed
-        old = store[link.earlier].points.track[link.earlier_slots]
-        new = store[link.keyframe].points.track[link.slots]
+        old = keyframes[link.earlier].points.track[link.earlier_slots]
+        new = keyframes[link.keyframe].points.track[link.slots]
         renamed |= dict(zip(old.tolist(), new.tolist(), strict=True))
 
     rows = list(dict.fromkeys([*members, *(link.keyframe for link in links), *placed]))
     rows = rows[:TILE_CAMERAS]
-    points = stacked([store[i].points for i in rows])
+    points = stacked([keyframes[i].points for i in rows])
     numbers, index = np.unique(points.track, return_inverse=True)
     track = np.array([renamed.get(n, n) for n in numbers.tolist()])[index]
     poses, scale = split_scale(np.stack([placed[i] for i in rows]))
     depth = points.depth * scale[:, None]
-    return Hints(camera, focal_sigma, poses, points.pixels, track, depth, points.confidence)
+    camera, sigma = estimate.camera, estimate.focal_sigma
+    return Hints(camera, sigma, poses, points.pixels, track, depth, points.confidence, params)

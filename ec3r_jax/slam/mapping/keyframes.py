@@ -1,17 +1,17 @@
-"""The keyframe store, on the host."""
+"""Keyframes and the links between them, on the host."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from pyrsistent import pvector
+from pyrsistent.typing import PVector
 
 from ec3r_jax.arrays import Bulk, Lazy, split_scale
 from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap
-from ec3r_jax.slam.loops.graph import Graph, node_matrices
 from ec3r_jax.slam.results import View
-from ec3r_jax.slam.spill import SpillFile
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Keyframe:
     points: SparseMap
     descriptors: Bulk
     node: int
+    """Of the graph; -1 from a loss of tracking until `recover` has placed it."""
     node_from_camera: Float[np.ndarray, "4 4"]
     """A similarity: the keyframe's depths keep their own unit."""
     role: Literal["waiting", "mapped", "replaced"] = "waiting"
@@ -35,11 +36,14 @@ class Keyframe:
     mask: Bulk | None = None
     pose_source: int = -1
     points_source: int = -1
-    """Which keyframe of which submap its pose and its points came from; see `submaps.Log`."""
+    """Which keyframe of which submap its pose and its points came from; see `submaps.source`."""
     landmark: Int[np.ndarray, " k"] | None = None
     """The refinement's number for each point, or -1."""
     depth_unit: float = 1.0
     """Multiplies `depth`, which is never rewritten."""
+
+    def is_placed(self) -> bool:
+        return self.node >= 0
 
     def known_points(self) -> Float[np.ndarray, "n 3"]:
         """The points with a measured depth, in the camera's frame."""
@@ -83,34 +87,42 @@ class Link:
     inlier_ratio: float
 
 
-@dataclass
-class Store:
-    """Keyframes in order of time. It only grows, and a record is replaced whole."""
+class Nodes(NamedTuple):
+    """The graph's nodes, on the host."""
 
-    spill: SpillFile
-    """Holds their bulk."""
-    keyframes: list[Keyframe] = field(default_factory=list)
-    _nodes: tuple[Any, np.ndarray] | None = None
+    world_from_node: Float[np.ndarray, "n 4 4"]
+    segment: Int[np.ndarray, " n"]
+
+
+@dataclass(frozen=True)
+class Keyframes:
+    """In order of time. Immutable: a changed copy shares the records that did not change."""
+
+    records: PVector[Keyframe] = field(default_factory=pvector)
 
     def __len__(self) -> int:
-        return len(self.keyframes)
+        return len(self.records)
 
     def __getitem__(self, index: int) -> Keyframe:
-        return self.keyframes[index]
+        return self.records[index]
 
-    def update(self, index: int, **changes: Any) -> None:
-        self.keyframes[index] = replace(self[index], **changes)
+    def __iter__(self) -> Iterator[Keyframe]:
+        return iter(self.records)
 
-    def world_from_camera(self, graph: Graph, indices: Iterable[int]) -> Float[np.ndarray, "n 4 4"]:
+    def appended(self, keyframe: Keyframe) -> "Keyframes":
+        return Keyframes(self.records.append(keyframe))
+
+    def updated(self, index: int, **changes: Any) -> "Keyframes":
+        return Keyframes(self.records.set(index, replace(self[index], **changes)))
+
+    def world_from_camera(self, nodes: Nodes, indices: Iterable[int]) -> Float[np.ndarray, "n 4 4"]:
         """Similarities, each into the world of the keyframe's segment."""
-        if self._nodes is None or self._nodes[0] is not graph.world_from_node:
-            self._nodes = graph.world_from_node, np.asarray(node_matrices(graph), np.float64)
-        chosen = [self[i] for i in indices]
+        chosen = [self.records[i] for i in indices]
         local = np.reshape([k.node_from_camera for k in chosen], (-1, 4, 4))
-        return self._nodes[1][[k.node for k in chosen]] @ local
+        return nodes.world_from_node[[k.node for k in chosen]] @ local
 
-    def segments(self, graph: Graph) -> Int[np.ndarray, " n"]:
-        return np.asarray(graph.segment)[[k.node for k in self.keyframes]]
+    def segments(self, nodes: Nodes) -> Int[np.ndarray, " n"]:
+        return nodes.segment[[k.node for k in self.records]]
 
     def around(self, index: int, before: int, after: int) -> list[int]:
         """`index` and its neighbours in the same stretch."""
@@ -118,7 +130,7 @@ class Store:
         return [i for i in span if self[i].stretch == self[index].stretch]
 
 
-def links_among(links: list[Link], members: Iterable[int]) -> list[Link]:
+def links_among(links: Iterable[Link], members: Iterable[int]) -> list[Link]:
     """The links between these keyframes, with each end renumbered by its place among them."""
     row = {index: row for row, index in enumerate(members)}
     inside = [link for link in links if link.keyframe in row and link.earlier in row]

@@ -6,6 +6,7 @@ from functools import lru_cache
 import jax
 import numpy as np
 
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.frontend.rig.motion import Motion, motion_residual, rig_motion
 from ec3r_jax.slam.frontend.rig.ranging import Ranges, correspondences
 from ec3r_jax.slam.frontend.tracking import KNOWN
@@ -34,7 +35,9 @@ def metres_per_unit(keyframes: Sequence[Keyframe], ranges: Sequence[Ranges]) -> 
     return float(np.median(joined)) if len(joined) >= MIN_POINTS else None
 
 
-def measure_motions(keyframes: Sequence[Keyframe], ranges: Sequence[Ranges]) -> list[Measured]:
+def measure_motions(
+    params: Params, keyframes: Sequence[Keyframe], ranges: Sequence[Ranges]
+) -> list[Measured]:
     """Between keyframes that share tracks with measured depths."""
 
     @lru_cache(2 * max(REACH))
@@ -50,12 +53,14 @@ def measure_motions(keyframes: Sequence[Keyframe], ranges: Sequence[Ranges]) -> 
         start = np.linalg.inv(keyframes[j].node_from_camera) @ keyframes[i].node_from_camera
         start[:3, 3] *= metres_per_unit([keyframes[i]], [ranges[i]]) or 1
         tracks = correspondences(a.camera, a.pixels, ranges[i], b.pixels, shared)
-        found = rig_motion(stacked([tracks]), np.eye(4, dtype="f4")[None], start.astype("f4"))
+        found = rig_motion(
+            stacked([tracks]), np.eye(4, dtype="f4")[None], start.astype("f4"), params
+        )
         if np.asarray(found.inliers).sum() < max(MIN_POINTS, shared.sum() / 2):
             return None
         if ranges[i].dense is not None and ranges[j].dense is not None:
             pair = Pair(maps(i), maps(j), tracks, ranges[j].depth)
-            found = rgbd_motion(pair, found.later_from_earlier)
+            found = rgbd_motion(pair, found.later_from_earlier, params)
         return jax.device_get(found)
 
     pairs = [(i, i + step) for i in range(len(keyframes)) for step in REACH]

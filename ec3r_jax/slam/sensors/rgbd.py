@@ -14,7 +14,8 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import Image
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.slam.frontend.rig.motion import KERNEL_SCALES, Motion, fit_motion
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.frontend.rig.motion import DEFAULTS, Motion, fit_motion
 from ec3r_jax.solvers.pose import Correspondences, reprojection
 
 SHRINK = 2
@@ -79,7 +80,7 @@ def point_residuals(later_from_earlier: Array, pair: Pair) -> Float[Array, "k 3"
 
 
 @jit
-def rgbd_motion(pair: Pair, start: Float[AnyArray, "4 4"]) -> Motion:
+def rgbd_motion(pair: Pair, start: Float[AnyArray, "4 4"], params: Params = DEFAULTS) -> Motion:
     """Equation 13, from a start that is good to a pixel or two."""
 
     def both_ways(pose: Array, pair: Pair) -> list[Array]:
@@ -95,7 +96,7 @@ def rgbd_motion(pair: Pair, start: Float[AnyArray, "4 4"]) -> Motion:
 
     tracked, seen = pair.tracks.weight, both_ways(start, pair)[2]
     weights = jnp.concatenate([tracked, tracked * (pair.later_depth > 0), DENSE_WEIGHT * seen])
-    return fit_motion(residuals, start, pair, weights, KERNEL_SCALES[-1:])
+    return fit_motion(residuals, start, pair, weights, params, rough=False)
 
 
 def _flipped(sides: Array) -> Array:

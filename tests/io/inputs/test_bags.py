@@ -1,5 +1,4 @@
 import sys
-from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -12,7 +11,6 @@ from ec3r_jax.batch import Selection, plan
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.io.runs.run_folder import read_selection
-from ec3r_jax.slam import running
 from ec3r_jax.slam.captures import Calibration
 
 RGB = np.full((48, 64, 3), (200, 120, 40), np.uint8)
@@ -258,6 +256,7 @@ def test_the_truth_of_a_bag_is_a_file_beside_it(need, tmp_path, kind):
 def test_the_images_of_a_topic_that_a_rig_file_chose_can_be_exported(bag, tmp_path, monkeypatch):
     path, rig = bag.images([1, 2]).images([3, 4], topic="/right").write(), tmp_path / "rig.yaml"
     rig.write_text("cam0: {intrinsics: [50, 50, 32, 24], rostopic: /right}")
-    monkeypatch.setattr(running, "execute", lambda *_: SimpleNamespace(result=room_result()))
+    monkeypatch.setattr("ec3r_jax.cli.running.advance_all", lambda *_: None)
+    monkeypatch.setattr("ec3r_jax.cli.running.finish", lambda *_: room_result())
     assert main(["run", str(path), "--out", str(tmp_path / "out"), "--rig", str(rig)]) == 0
     assert times(open_sequence(path, **read_selection(tmp_path / "out"))) == [3, 4]

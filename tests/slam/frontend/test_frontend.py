@@ -4,15 +4,14 @@ import cv2
 import numpy as np
 import pytest
 
-from ec3r_jax import Capture, Ec3rError
+from ec3r_jax import Capture, Ec3rError, Params
 from ec3r_jax.features import xfeat
 from ec3r_jax.features.base import empty_frame
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.slam.captures import Calibration
-from ec3r_jax.slam.frontend.masking import MARGIN, forget
-from ec3r_jax.slam.frontend.observing import observe
+from ec3r_jax.slam.frontend.masking import MARGIN
+from ec3r_jax.slam.frontend.observing import observe_ahead
 from ec3r_jax.slam.frontend.rectification import working_pinhole
-from ec3r_jax.slam.stopwatch import Stopwatch
 
 BARREL = Calibration(240, 160, 150, 140, 115, 84, (-0.28, 0.07, 0.004, -0.003))
 PINCUSHION = replace(BARREL, distortion=(0.2, -0.1, 0, 0, 0.1, 0.02, 0.01, 0.03))
@@ -31,7 +30,7 @@ class Still:
 
 
 def seen(captures, features=None, start=None):
-    return list(observe(captures, features or Still(), Stopwatch(), start))
+    return list(observe_ahead(captures, Params(), features or Still(), following=start))
 
 
 def opencv_source(camera, pinhole):
@@ -47,7 +46,7 @@ def test_image_depth_and_mask_are_undistorted_as_opencv_does_it(camera):
     ramp = np.uint8(np.dstack([u, v, v]))
     (out,) = seen([Capture(0, ramp, np.float32(u[::2, ::2]), v < 120, camera)])
     pinhole = out.capture.calibration
-    assert (out.calibration, pinhole) == (camera, working_pinhole(camera))
+    assert (out.source.calibration, pinhole) == (camera, working_pinhole(camera))
     assert (pinhole.fx, pinhole.distortion, pinhole.model) == (pinhole.fy, (), BARREL.model)
     x, y = opencv_source(camera, pinhole)
     slack = min(x.min(), y.min(), 239 - x.max(), 159 - y.max())
@@ -123,7 +122,7 @@ def test_what_comes_out_from_behind_a_mask_is_tracked():
 
 def test_xfeat_forgets_dropped_tracks():
     memory = xfeat.Memory(None, np.array([4, 5]), None, None, 6)
-    assert list(forget(memory, np.array([4, 1])).track) == [-1, 5]
+    assert list(memory.without(np.array([4, 1])).track) == [-1, 5]
 
 
 @pytest.mark.parametrize(

@@ -53,9 +53,12 @@ def test_a_rig_is_tracked_by_whichever_pair_sees_and_resumes(tmp_path, monkeypat
     assert result.metric and not result.segment.any()
     assert error(result, result.world_from_camera) < 0.01
 
-    def interrupting(keeper, snapshot, is_last):
-        if len(snapshot().history.times) == 15:
-            keeper._save(checkpoints._orbax(), snapshot())
+    offer = checkpoints.Checkpoints.offer
+
+    def interrupting(keeper, slam, seconds):
+        offer(keeper, slam, seconds)
+        if len(slam.history.times) == 16:
+            keeper.save(seconds)
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

@@ -5,21 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.rigid import compose
+from ec3r_jax.settings import Params
 from ec3r_jax.solvers.factors import Values
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.levenberg_marquardt import Effort, least_squares
 from ec3r_jax.solvers.pose import Correspondences, reprojection
 
-KERNEL_SCALES = np.array([10.0, 1.5], np.float32)
-"""A wide kernel draws in a poor start, and a narrow one then ignores the outliers."""
-INLIER_PIXELS = 3.0
+WIDE_KERNEL = 10.0
+DEFAULTS = Params()
 
 
 class Motion(NamedTuple):
@@ -34,9 +33,14 @@ def fit_motion(
     start: Float[AnyArray, "4 4"],
     data: Any,
     weights: Float[Array, " n"],
-    scales: AnyArray = KERNEL_SCALES,
+    params: Params,
+    rough: bool = True,
 ) -> Motion:
-    """The robust minimum, which is differentiable by `data` and `weights`."""
+    """The robust minimum, which is differentiable by `data` and `weights`.
+
+    A `rough` start is first drawn in with a wide kernel.
+    """
+    scales = jnp.array([*[WIDE_KERNEL] * rough, params.kernel_pixels])
 
     def fit(pose: Array, scale: Array) -> tuple[Array, None]:
         effort = Effort(15, 1e-4)
@@ -53,7 +57,7 @@ def fit_motion(
     error2 = jnp.sum(residual**2, -1)
     weighted = (weights * cauchy(error2, scales[-1])[1])[:, None, None] * jacobian
     information = compose(weighted.reshape(-1, 6).T, jacobian.reshape(-1, 6))
-    return Motion(pose, information, (weights > 0) & (error2 < INLIER_PIXELS**2))
+    return Motion(pose, information, (weights > 0) & (error2 < params.inlier_pixels**2))
 
 
 def rig_reprojection(
@@ -69,10 +73,14 @@ def rig_reprojection(
 
 @jit
 def rig_motion(
-    pairs: Correspondences, rig_from_camera: Float[AnyArray, "c 4 4"], start: Float[AnyArray, "4 4"]
+    pairs: Correspondences,
+    rig_from_camera: Float[AnyArray, "c 4 4"],
+    start: Float[AnyArray, "4 4"],
+    params: Params = DEFAULTS,
 ) -> Motion:
     """Equation 6. The correspondences have a first axis for the cameras."""
-    return fit_motion(rig_reprojection, start, (pairs, rig_from_camera), pairs.weight.ravel())
+    weights = pairs.weight.ravel()
+    return fit_motion(rig_reprojection, start, (pairs, rig_from_camera), weights, params)
 
 
 def small_rotation(rotation: Float[Array, "3 3"]) -> Float[Array, "3"]:

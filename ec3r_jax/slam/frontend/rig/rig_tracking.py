@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.features.base import Frame, Image
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.frontend.rig.cameras import Rig
 from ec3r_jax.slam.frontend.rig.motion import rig_motion
 from ec3r_jax.slam.frontend.rig.ranging import Ranges, correspondences, from_depth, with_stereo
@@ -39,6 +40,7 @@ class RigTracker(NamedTuple):
 
 
 def track_rig(
+    params: Params,
     rig: Rig,
     tracker: RigTracker | None,
     images: Sequence[Image],
@@ -65,7 +67,7 @@ def track_rig(
     ]
     mounts = rig.first_from_camera[list(rig.partners)].astype(np.float32)
     guess = (tracker.velocity @ tracker.first_from_keyframe).astype(np.float32)
-    found = jax.device_get(rig_motion(stacked(pairs), mounts, guess))
+    found = jax.device_get(rig_motion(stacked(pairs), mounts, guess, params))
     inliers = found.inliers.reshape(len(frames), -1)
     ranged = np.sum(inliers & (np.stack([r.confidence for r in tracker.ranges]) >= KNOWN), 1)
     lead, stretch, world_from_first = tracker.pose

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Capture
 
 
@@ -56,6 +57,8 @@ class Hints(NamedTuple):
     """Equal numbers mark the same point of the scene; -1 is an empty slot."""
     depth: Float[np.ndarray, "n k"]
     confidence: Float[np.ndarray, "n k"]
+    params: Params = Params()
+    """The run's thresholds."""
 
 
 class Reconstructor(Protocol):

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from ec3r_jax.features.edges import edge_mask, edge_pixels, l_shapes
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.dense.delaunay import surface
 from ec3r_jax.slam.frontend.masking import MARGIN
@@ -41,7 +40,6 @@ class EdgeAware:
     """Edges take their depth from its maps, or else from a mesh of its keypoints."""
 
     reconstructor: Reconstructor
-    params: Params
     terms: Literal["cycle", "shape", "both"] = "both"
     solver: Solver = "schur"
 
@@ -73,7 +71,7 @@ class EdgeAware:
         ]
         makers = {"cycle": cycle_factors, "shape": shape_factors}
         chosen = [make for name, make in makers.items() if self.terms in (name, "both")]
-        factors = tuple(f for make in chosen for f in make(self.params, start.camera, frames))
+        factors = tuple(f for make in chosen for f in make(hints.params, start.camera, frames))
         if not factors:
             return submap
         found = Geometric(self.solver).readjust(len(frames), start, factors)
@@ -108,6 +106,7 @@ def _continued(submap: Submap, hints: Hints) -> Hints | None:
         hints.track[:rows],
         np.concatenate([np.where(known, depth, 0), scale * hints.depth[count:rows]]),
         np.concatenate([np.where(known, confidence, 0), hints.confidence[count:rows]]),
+        hints.params,
     )
 
 

@@ -40,8 +40,6 @@ from ec3r_jax.solvers.tiling import (
 )
 from ec3r_jax.trees import stacked
 
-KERNEL_PIXELS = 1.5
-OUTLIER_PIXELS = 3.0
 WELL_KNOWN = 10.0
 
 _two_view_motions = jit(two_view_motions)
@@ -71,7 +69,9 @@ class Geometric:
 
         def solve(poses: np.ndarray, iterations: int) -> Adjusted:
             landmarks = triangulate_tracks(poses, hints.camera, seen, usual)
-            return self._adjust(Scene(np.linalg.inv(poses), prior, landmarks), seen, iterations)
+            return self._adjust(
+                hints, Scene(np.linalg.inv(poses), prior, landmarks), seen, iterations
+            )
 
         if np.sum(hints.confidence[0] > WELL_KNOWN) >= 30:
             best = solve(hints.world_from_camera, 8)
@@ -92,10 +92,11 @@ class Geometric:
         scene = Scene(
             np.linalg.inv(poses), _lens_prior(hints), landmarks._replace(sigma=sigma), factors
         )
-        return _submap(frames, hints, tracks, self._adjust(scene, seen, 8))
+        return _submap(frames, hints, tracks, self._adjust(hints, scene, seen, 8))
 
-    def _adjust(self, scene: Scene, seen: Observations, iterations: int) -> Adjusted:
-        return adjust(scene, seen, scene.lens, KERNEL_PIXELS, Effort(iterations, 3e-3), self.solver)
+    def _adjust(self, hints: Hints, scene: Scene, seen: Observations, iterations: int) -> Adjusted:
+        kernel, effort = hints.params.kernel_pixels, Effort(iterations, 3e-3)
+        return adjust(scene, seen, scene.lens, kernel, effort, self.solver)
 
 
 def _lens_prior(hints: Hints) -> Lens:
@@ -117,10 +118,12 @@ def _submap(frames: int, hints: Hints, tracks: _Tracks, found: Adjusted) -> Subm
     depth, confidence = np.zeros((2, *hints.track.shape), np.float32)
     seen = subset(observations, adjusted)
     depth.flat[cells[adjusted]], trust = depths(scene.landmarks, seen, scene.camera_from_world)
-    confidence.flat[cells[adjusted]] = trust * (found.error < OUTLIER_PIXELS)
+    confidence.flat[cells[adjusted]] = trust * (found.error < hints.params.inlier_pixels)
     if not adjusted.all():
         spare, rest = cells[~adjusted], subset(observations, ~adjusted)
-        depth.flat[spare], confidence.flat[spare] = spare_depths(scene, rest, OUTLIER_PIXELS)
+        depth.flat[spare], confidence.flat[spare] = spare_depths(
+            scene, rest, hints.params.inlier_pixels
+        )
     poses = np.linalg.inv(scene.camera_from_world[:frames])
     wxyz = Rotation.from_matrix(poses[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]]
     spread = hints.focal_sigma / OVERCONFIDENCE
@@ -147,7 +150,11 @@ def _two_view_starts(hints: Hints, frames: int, depth: float) -> list[np.ndarray
         return []
     rays = hints.camera.rays(hints.pixels[[0, last]])
     motions = _two_view_motions(
-        jax.random.key(0), rays[0], rays[1], shared[last], 1.5 / hints.camera.focal
+        jax.random.key(0),
+        rays[0],
+        rays[1],
+        shared[last],
+        hints.params.kernel_pixels / hints.camera.focal,
     )
     first_from_camera = np.linalg.inv(hints.world_from_camera[0]) @ hints.world_from_camera
     share = np.where(np.arange(len(hints.track)) < frames, np.arange(len(hints.track)) / last, 0)
