@@ -109,5 +109,5 @@ def test_the_notebooks_run(need, tmp_path):
     assert not any(cell.get("outputs") for cell in cells)
     need("nbclient").execute(nbformat.v4.new_notebook(cells=cells), str(tmp_path), timeout=None)
     printed = "".join(out.get("text", "") for cell in cells for out in cell.get("outputs", []))
-    assert all(word in printed for word in ("false loop", "perturbation", "with the odometer"))
+    assert all(word in printed for word in ("newest submap", "perturbation", "with the odometer"))
     assert "nan" not in printed
