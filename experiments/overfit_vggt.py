@@ -31,7 +31,7 @@ from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.networks import vggt
 from ec3r_jax.networks.dense_head import HeadConfig
 from ec3r_jax.networks.frames import ERROR_AT_UNIT_CONFIDENCE
-from ec3r_jax.networks.images import fit_to_patches
+from ec3r_jax.networks.images import fit_to_width
 from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt
 
 FOCAL, WIDTH, HEIGHT = 230.0, 320, 240
@@ -77,7 +77,7 @@ def film(frames: int) -> Walk:
 
 
 def examples_of(walk: Walk) -> Examples:
-    images = np.stack([fit_to_patches(c.image, RESOLUTION, vggt.PATCH) for c in walk.captures])
+    images = np.stack([fit_to_width(c.image, RESOLUTION, vggt.PATCH) for c in walk.captures])
     _, height, width, _ = images.shape
     poses = walk.truth.world_from_camera
     depth = [room.render(pose, FOCAL * width / WIDTH, width, height)[1] for pose in poses]

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from ec3r_jax.arrays import AnyArray
+from ec3r_jax.compilation import precise
 from ec3r_jax.gradients.recording import Record, Recording
 from ec3r_jax.networks import vggt, xfeat
-from ec3r_jax.networks.images import fit_to_patches
-from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt, to_submap
+from ec3r_jax.networks.images import fit_to_width
+from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt, of_image, to_submap
 from ec3r_jax.slam.mapping.registration import PosedPoints
 from ec3r_jax.slam.mapping.submaps import MAX_MEMBERS
 from ec3r_jax.trees import row_of
@@ -31,6 +32,7 @@ def xfeat_scores(
     return record.inputs.match_scores.at[: len(images)].set(jnp.sum(descriptors * theirs, -1))
 
 
+@precise
 def vggt_submaps(
     reconstructor: Vggt, recording: Recording, images: UInt8[np.ndarray, "n h w 3"]
 ) -> PosedPoints:
@@ -41,9 +43,7 @@ def vggt_submaps(
     members = members + members[-1:] * (count - len(members))
     frames = np.array([np.take(row, rows, mode="clip") for row in members])
     used, index = np.unique(frames, return_inverse=True)
-    fitted = np.stack(
-        [fit_to_patches(images[i], reconstructor.resolution, vggt.PATCH) for i in used]
-    )
+    fitted = np.stack([fit_to_width(images[i], reconstructor.resolution, vggt.PATCH) for i in used])
     tokens = jax.lax.map(jax.checkpoint(lambda x: vggt.encode(reconstructor.model, x)), fitted)
     size = jnp.asarray(np.tile(images.shape[2:0:-1], (MAX_MEMBERS, 1)), tokens.dtype)
 
@@ -51,6 +51,7 @@ def vggt_submaps(
     def decode(submap: tuple[Array, Array, PosedPoints]) -> PosedPoints:
         index, length, (_, points) = submap
         prediction = vggt.decode(reconstructor.model, tokens[index], rows < length)
+        prediction = of_image(prediction, (images.shape[2], images.shape[1]))
         found = to_submap(prediction, size, points.pixels, points.track >= 0)
         depth, confidence = found.keypoint_depth, found.keypoint_confidence
         points = points._replace(camera=found.camera, depth=depth, confidence=confidence)

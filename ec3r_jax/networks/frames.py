@@ -14,7 +14,7 @@ from ec3r_jax.networks.resample import sample
 # A pair, the usual submap, and one with loop frames. Each size is one compiled program.
 BATCH_SIZES = (2, 5, 7)
 # A loss of c |error| - a log c is least at |error| = a / c, in a scene whose depths are near 1.
-# The value of a is assumed: it has not been calibrated against trained weights.
+# This is the a of VGGT's training code. It has not been calibrated against trained weights.
 ERROR_AT_UNIT_CONFIDENCE = 0.2
 MAX_CONFIDENCE = 200.0
 DEPTH_RANGE = (1e-6, 1e6)
@@ -77,11 +77,19 @@ def rescale_pixels(pixels: Float[Array, "*n 2"], factor: Float[Array, "2"]) -> F
     return (pixels + 0.5) * jnp.broadcast_to(factor, pixels.shape) - 0.5
 
 
-def usable_depth(depth: Array, raw_confidence: Array) -> tuple[Array, Array]:
-    """Depth and depth / sigma from a network's outputs; both are 0 where those are nonsense."""
-    usable = (depth > DEPTH_RANGE[0]) & (depth < DEPTH_RANGE[1]) & (raw_confidence > 0)
-    confidence = jnp.minimum(raw_confidence / ERROR_AT_UNIT_CONFIDENCE, MAX_CONFIDENCE)
-    return jnp.where(usable, depth, 0), jnp.where(usable, confidence, 0)
+def usable_depth(
+    depth: Array, raw_confidence: Array, further_error: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """Depth and depth / sigma from a network's outputs; both are 0 where those are nonsense.
+
+    A network cannot say less than 1, and says it for any error above `ERROR_AT_UNIT_CONFIDENCE`.
+    So 1 means no knowledge. `further_error` is a share of the depth, and adds in squares.
+    """
+    usable = (depth > DEPTH_RANGE[0]) & (depth < DEPTH_RANGE[1]) & (raw_confidence > 1)
+    excess = jnp.where(usable, raw_confidence - 1, 0)
+    confidence = jnp.minimum(excess / ERROR_AT_UNIT_CONFIDENCE, MAX_CONFIDENCE)
+    confidence *= jax.lax.rsqrt(1 + (confidence * further_error) ** 2)
+    return jnp.where(usable, depth, 0), confidence
 
 
 @jax.vmap

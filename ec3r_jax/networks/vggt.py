@@ -152,6 +152,18 @@ def decode(
     return Prediction(pose_encoding, jnp.exp(raw[..., 0]), 1 + jnp.exp(raw[..., 1]))
 
 
+def without_margins(prediction: Prediction, width: int) -> Prediction:
+    """The prediction for the middle `width` columns, whose field of view is narrower."""
+    encoding, depth, confidence = prediction
+    if not (margin := (depth.shape[2] - width) // 2):
+        return prediction
+    angle = encoding[:, 8]
+    sound = (angle > 0) & (angle < jnp.pi)
+    narrower = 2 * jnp.arctan(jnp.tan(jnp.where(sound, angle, 1) / 2) * width / depth.shape[2])
+    encoding = jnp.concatenate([encoding[:, :8], jnp.where(sound, narrower, 0)[:, None]], 1)
+    return Prediction(encoding, depth[..., margin:-margin], confidence[..., margin:-margin])
+
+
 def camera_from_world(pose_encoding: Float[Array, "f 9"]) -> jaxlie.SE3:
     """The predicted poses. A quaternion of zero length counts as no rotation."""
     xyzw = pose_encoding[:, 3:7]

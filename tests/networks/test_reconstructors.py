@@ -3,10 +3,12 @@ import jax.numpy as jnp
 import jaxlie
 import numpy as np
 import pytest
+from PIL import Image
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.networks import fast3r, frames, vggt
-from ec3r_jax.networks.images import fit_to_patches
+from ec3r_jax.networks.images import fit_to_patches, fit_to_width
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.mapping.reconstructors import fast3r as fast3r_reconstructor
 from ec3r_jax.slam.mapping.reconstructors import vggt as vggt_reconstructor
@@ -138,6 +140,61 @@ def test_no_image_is_cropped(shape, fitted):
     result = fit_to_patches(image, 518, 14)
     assert result.shape[:2] == fitted
     assert result[[0, -1], :, 0].min() > 50 and result[:, [0, -1], 1].min() > 50
+
+
+@pytest.mark.parametrize(
+    ("shape", "rows", "columns"),
+    [((480, 640), 392, 518), ((1920, 1080), 518, 294), ((640, 480), 518, 392), ((9, 9), 518, 518)],
+)
+def test_vggt_gets_what_its_own_loader_makes(shape, rows, columns):
+    image = np.random.default_rng(0).integers(0, 256, (*shape, 3), np.uint8)
+    expected = Image.new("RGB", (518, rows), "white")
+    resized = Image.fromarray(image).resize((columns, rows), Image.Resampling.BICUBIC)
+    expected.paste(resized, ((518 - columns) // 2, 0))
+    np.testing.assert_array_equal(fit_to_width(image, 518, 14), expected)
+
+
+def level_prediction(focal_xy, confidence, height=14, width=28):
+    """One camera at the origin, with a depth that grows by 1% from column to column."""
+    angles = 2 * np.arctan(np.array([height, width]) / 2 / np.array(focal_xy[::-1]))
+    depth = np.broadcast_to(1.01 ** np.arange(width), (1, height, width))
+    fields = [[0, 0, 0, 0, 0, 0, 1, *angles]], depth, np.full_like(depth, confidence)
+    return vggt.Prediction(*map(np.float32, fields))
+
+
+def submap_of(prediction, size=(28, 14), pixels=((5, 5),)):
+    pixels = np.float32([pixels])
+    prediction = vggt_reconstructor.of_image(prediction, size)
+    occupied = np.ones(pixels.shape[:2], bool)
+    return vggt_reconstructor.to_submap(prediction, np.float32([size]), pixels, occupied)
+
+
+def test_a_padded_portrait_maps_back_to_its_own_pixels():
+    """480x640 becomes 392x518, which starts in column 63 of the square."""
+    x = np.array([2.0, 240, 477])
+    prediction = level_prediction((500 * 392 / 480, 500 * 518 / 640), 11, 518, 518)
+    submap = submap_of(prediction, (480, 640), np.c_[x, x])
+    assert submap.depth.shape == (1, 518, 392)
+    np.testing.assert_allclose(submap.camera.focal, 500, rtol=1e-5)
+    centre = [(259 - 63 + 0.5) * 480 / 392 - 0.5, 259.5 * 640 / 518 - 0.5]
+    np.testing.assert_allclose(submap.camera.centre[0], centre, atol=1e-3)
+    columns = 63 + (x + 0.5) * 392 / 480 - 0.5
+    np.testing.assert_allclose(submap.keypoint_depth[0], 1.01**columns, rtol=1e-4)
+    np.testing.assert_allclose(submap.confidence, 50, rtol=1e-4)
+
+
+def test_focal_lengths_that_disagree_lower_the_confidence():
+    alike, near, apart = (submap_of(level_prediction((30, fy), 11)) for fy in (30, 31.5, 39))
+    np.testing.assert_allclose([alike.confidence.max(), near.confidence.max()], [50, 10], rtol=0.02)
+    assert apart.keypoint_confidence.max() < Params().min_confidence
+    np.testing.assert_allclose([alike.focal_sigma, apart.focal_sigma], [0.05, 0.267], rtol=0.01)
+
+
+@pytest.mark.parametrize(("raw", "kept"), [(1.0, False), (1.5, False), (1.7, True), (30, True)])
+def test_the_filter_removes_what_the_network_is_least_sure_of(raw, kept):
+    submap = submap_of(level_prediction((30, 30), raw))
+    assert all_finite(submap)
+    assert (submap.keypoint_confidence[0, 0] >= Params().min_confidence) == kept
 
 
 def test_bad_input_is_named(tiny_model):

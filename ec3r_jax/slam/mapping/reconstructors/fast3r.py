@@ -10,6 +10,7 @@ import jaxlie
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ec3r_jax.compilation import precise
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.pnp import pnp_ransac
@@ -35,6 +36,7 @@ class Fast3r:
     model: fast3r.Fast3rNetwork = dataclasses.field(repr=False)
     resolution: int = fast3r.RESOLUTION
     """The longer side of the network's input."""
+    learned = True
 
     @staticmethod
     def load(
@@ -106,6 +108,7 @@ def fit_pose(
 
 
 @jax.jit
+@precise
 def to_submap(
     prediction: fast3r.Prediction,
     image_size: Float[Array, "f 2"],
