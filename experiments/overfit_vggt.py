@@ -6,7 +6,6 @@ The network is tested on the images that it was trained on. That checks the path
 outputs to a registered map, and says nothing about the released weights.
 """
 
-import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,8 +61,8 @@ class Walk:
 class Figures(NamedTuple):
     posed: int
     keyframes: int
-    registered: float
-    """The share of the submaps."""
+    predicted: float
+    """The share of the keyframes whose depth is the network's."""
     ate: float
     """Metres, after a Sim(3) alignment."""
     focal: float
@@ -151,15 +150,15 @@ def train(model: vggt.VggtNetwork, examples: Examples, steps: int, seed: int) ->
 
 def measure(model: vggt.VggtNetwork, walk: Walk, refine: bool) -> Figures:
     """Runs the paper preset with `model` as its VGGT."""
-    settings = ec3r_jax.Settings(preset="paper", refine=refine)
+    settings = ec3r_jax.Settings(preset="paper", refine=refine, dense=False)
     result = ec3r_jax.run(walk.captures, settings, reconstructor=Vggt(model, RESOLUTION))
-    refused = re.search(r"registration failed for (\d+) of (\d+)", " ".join(result.warnings))
+    mapped = [view for view in result.views if result.is_keyframe[view.frame]]
     posed = result.segment == 0
     estimate = Trajectory(result.times[posed], result.world_from_camera[posed])
     return Figures(
         int(posed.sum()),
         int(result.is_keyframe.sum()),
-        1 - int(refused[1]) / int(refused[2]) if refused else 1.0,
+        float(np.mean([view.depth is not None for view in mapped])),
         compare(estimate, walk.truth).ate,
         result.intrinsics.fx,
     )
@@ -216,7 +215,7 @@ def main(frames: int = 50, steps: int = 1500, seed: int = 0, gradient: bool = Fa
         found = measure(model, walk, refine)
         print(
             f"{name}: {found.posed} frames posed, {found.keyframes} keyframes,"
-            f" {found.registered:.0%} of submaps registered, ATE {1000 * found.ate:.1f} mm,"
+            f" {found.predicted:.0%} from the network, ATE {1000 * found.ate:.1f} mm,"
             f" focal length {found.focal:.1f} px",
             flush=True,
         )

@@ -45,7 +45,7 @@ def prepare(recordings: Path, images: Path, weights: Path) -> None:
 
 
 def measure(images: Path, weights: Path, out: Path) -> bool:
-    """Whether the run stays within its memory, writes its folder and reports the failure."""
+    """Whether the run stays within its memory, writes its folder and maps from the tracks."""
     command = ("run", str(images), "--out", str(out), "--preset", "paper")
     every_frame_a_keyframe = ("--thresholds", "keyframe_ratio", "2", "min_motion", "-1")
     environment, start = os.environ | {"EC3R_WEIGHTS": str(weights)}, time.perf_counter()
@@ -61,8 +61,7 @@ def measure(images: Path, weights: Path, out: Path) -> bool:
     record = json.loads((out / "run.json").read_text())
     keyframes = [row for row in (out / "keyframes.txt").read_text().splitlines() if row[0] != "#"]
     print(f"{len(keyframes)} keyframes; seconds by stage: {record['resources']['seconds']}")
-    reported = any("registration failed" in warning for warning in record["warnings"])
-    return code == 1 and reported and len(keyframes) == FRAMES and peak < MAX_MEMORY
+    return code == 0 and len(keyframes) == FRAMES and peak < MAX_MEMORY
 
 
 def main() -> int:

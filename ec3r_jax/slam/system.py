@@ -17,6 +17,7 @@ from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.loops.localisation import Atlas, atlas_of
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
+from ec3r_jax.slam.mapping.reconstructors.checked import Checked
 from ec3r_jax.slam.mapping.reconstructors.depth import SensorDepth
 from ec3r_jax.slam.mapping.reconstructors.edge_aware import EdgeAware
 from ec3r_jax.slam.mapping.reconstructors.geometric import Geometric
@@ -91,6 +92,8 @@ def configure(
         raise Ec3rError("factors act in the final bundle adjustment, which refine=False leaves out")
     features = features or _features(settings)
     reconstructor = reconstructor or _reconstructor(settings)
+    if getattr(reconstructor, "learned", False):
+        reconstructor = Checked(reconstructor, settings.solver)
     if settings.edge_terms != "none":
         reconstructor = EdgeAware(reconstructor, settings.edge_terms, settings.solver)
     parts = features, reconstructor, _place(settings), tuple(factors)

@@ -6,7 +6,9 @@ import shutil
 import cv2
 import numpy as np
 import pytest
+from scenes import ate
 
+import ec3r_jax
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation import room
 
@@ -16,10 +18,10 @@ EVERY_FRAME_A_KEYFRAME = ["--thresholds", "keyframe_ratio", "2", "min_motion", "
 
 @pytest.mark.parametrize(
     ("name", "flags", "width", "height"),
-    [("vggt", [], 320, 160), ("fast3r", ["--reconstructor", "fast3r"], 160, 320)],
-    ids=["vggt-wide", "fast3r-portrait"],
+    [("vggt", [], 240, 320), ("fast3r", ["--reconstructor", "fast3r"], 320, 240)],
+    ids=["vggt-portrait", "fast3r-wide"],
 )
-def test_untrained_weights_write_a_run_folder_and_say_that_registration_failed(
+def test_with_untrained_weights_the_map_is_made_from_the_tracks(
     name, flags, width, height, tiny, xfeat_checkpoint, cache, tmp_path, capsys
 ):
     images, out = tmp_path / "images", tmp_path / "run"
@@ -32,16 +34,15 @@ def test_untrained_weights_write_a_run_folder_and_say_that_registration_failed(
     assert {path.name for path in cache.iterdir()} == {f"{name}.orbax", "xfeat.pt"}
 
     command = ["run", str(images), "--out", str(out), "--preset", "paper"]
-    status = main([*command, *flags, *EVERY_FRAME_A_KEYFRAME])
+    status = main([*command, *flags, "--no-dense", *EVERY_FRAME_A_KEYFRAME])
 
     printed = capsys.readouterr()
-    assert status == 1
+    assert status == 0
     assert f"xfeat features, {name} reconstructor" in printed.out
-    assert "wrote" not in printed.out
-    assert printed.err.splitlines()[-1].startswith("ec3r: error: registration failed")
-    assert "Traceback" not in printed.err
-    record = json.loads((out / "run.json").read_text())
-    assert any("registration failed" in warning for warning in record["warnings"])
+    record, result = json.loads((out / "run.json").read_text()), ec3r_jax.load(out)
+    assert not any("registration failed" in warning for warning in record["warnings"])
+    assert all(view.depth is None for view in result.views)
+    assert ate(result, room.loop_path(150)[:FRAMES]) < 0.01
     intrinsics = record["intrinsics"]
     assert (intrinsics["width"], intrinsics["height"]) == (width, height)
     trajectory = np.loadtxt(out / "trajectory.txt")
