@@ -83,11 +83,12 @@ class Settings:
     """The choice of parts. A part left as None comes from the preset."""
 
     preset: Literal["auto", "classic", "paper"] = "auto"
-    """`paper` is XFeat and VGGT; `classic` needs no weights; `auto` is `classic` on a CPU."""
+    """`paper` is XFeat and VGGT; `classic` needs no weights. `auto` is `paper` on an accelerator
+    that has those weights or can download them."""
     features: Literal["classic", "xfeat", "curvature"] | None = None
     """How points are followed from frame to frame."""
-    reconstructor: Literal["geometric", "depth", "vggt", "fast3r"] | None = None
-    """What turns keyframes into submaps."""
+    reconstructor: Literal["geometric", "depth", "vggt", "vggt-commercial", "fast3r"] | None = None
+    """What turns keyframes into submaps. `vggt` and `fast3r` are not for commercial use."""
     embedding: Literal["classic", "dinov2", "encoder"] | None = None
     """What recognises places: hashed descriptors, DINOv2-small, or the reconstructor's tokens."""
     loops: Literal["both", "local", "global", "none"] = "both"

@@ -1,6 +1,7 @@
 """What stays constant through a run: its settings, its thresholds and its parts."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -59,13 +60,28 @@ class System:
         return replace(self, settings=replace(self.settings, thresholds=thresholds))
 
 
-def resolve(settings: Settings, captures: object = None) -> Settings:
+def resolve(settings: Settings, captures: object = None, brought: Collection[str] = ()) -> Settings:
     """The settings with `auto` and the preset's choices spelt out for this machine.
 
-    Settings that name no sensors take those that a sequence was opened with.
+    Settings that name no sensors take those that a sequence was opened with. `brought` names the
+    parts that the caller has, and that need no weights from us.
     """
     settings = replace(settings, use=settings.use or getattr(captures, "use", ()))
-    return settings.resolved(accelerated=jax.default_backend() != "cpu")
+    resolved = settings.resolved(accelerated=jax.default_backend() != "cpu")
+    if settings.preset != "auto" or resolved.preset != "paper":
+        return resolved
+    from ec3r_jax.networks import weights
+
+    for part, network in ("features", "xfeat"), ("reconstructor", "vggt"):
+        by_preset = getattr(settings, part) is None and getattr(resolved, part) == network
+        if by_preset and part not in brought and (cause := weights.obstacle(network)):
+            logging.getLogger("ec3r_jax").warning(
+                "using the classic preset, since the weights of %s cannot be downloaded (%s);"
+                " `ec3r weights fetch %s` says where to put them",
+                *(network, cause, network),
+            )
+            return settings.resolved(accelerated=False)
+    return resolved
 
 
 def configure(
@@ -82,7 +98,8 @@ def configure(
     Each of `factors` builds a `Factor` on a segment's views. The result is in the frame of the
     earlier map `within`, and with `extend` it holds that map as well.
     """
-    settings = resolve(settings or Settings())
+    given = {"features": features, "reconstructor": reconstructor}
+    settings = resolve(settings or Settings(), brought=[name for name in given if given[name]])
     if settings.embedding == "encoder" and settings.reconstructor in ("geometric", "depth"):
         raise Ec3rError(
             f"the {settings.reconstructor} reconstructor has no encoder to recognise places with;"
@@ -111,10 +128,10 @@ def _features(settings: Settings) -> Features:
 
 
 def _reconstructor(settings: Settings) -> Reconstructor:
-    if settings.reconstructor == "vggt":
+    if settings.reconstructor in ("vggt", "vggt-commercial"):
         from ec3r_jax.slam.mapping.reconstructors.vggt import Vggt
 
-        return Vggt.load()
+        return Vggt.load(commercial=settings.reconstructor == "vggt-commercial")
     if settings.reconstructor == "fast3r":
         from ec3r_jax.slam.mapping.reconstructors.fast3r import Fast3r
 

@@ -7,9 +7,11 @@ import shutil
 import socket
 import threading
 
+import jax
 import pytest
 from huggingface_hub import constants, hf_hub_url
 
+from ec3r_jax import Settings, configure
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.networks import weights
 from ec3r_jax.networks.weights import store
@@ -134,3 +136,38 @@ def test_wrong_names_and_folders_are_named(cache):
     cache.write_text("a file")
     with pytest.raises(Ec3rError, match="set EC3R_WEIGHTS"):
         weights.fetch("xfeat")
+
+
+def test_an_obstacle_is_found_without_a_download(server, cache):
+    assert weights.obstacle("xfeat") is None and not cache.exists()
+    assert "404" in weights.obstacle("vggt") and "gated" in weights.obstacle("vggt-commercial")
+    weights.fetch("xfeat")
+    server.files.clear()
+    assert weights.obstacle("xfeat") is None
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def test_a_gpu_without_weights_gets_the_classic_preset_and_one_line(gpu, caplog):
+    assert configure().settings == Settings().resolved(accelerated=False)
+    (line,) = [record.getMessage() for record in caplog.records if record.name == "ec3r_jax"]
+    assert "classic preset" in line and "ec3r weights fetch vggt" in line and "\n" not in line
+
+
+@pytest.mark.parametrize("chosen", [{"preset": "paper"}, {"reconstructor": "vggt"}])
+def test_a_network_that_was_asked_for_is_never_replaced(gpu, chosen):
+    with pytest.raises(Ec3rError, match="cannot download the weights of vggt"):
+        configure(Settings(**chosen))
+
+
+def test_a_gpu_with_its_own_reconstructor_needs_no_vggt(gpu):
+    assert configure(reconstructor=object()).settings.preset == "paper"
+
+
+def test_the_commercial_weights_are_a_setting(server):
+    with pytest.raises(Ec3rError, match="gated"):
+        configure(Settings(reconstructor="vggt-commercial"))
+    assert "VGGT-1B-Commercial" in server.requests[-1]

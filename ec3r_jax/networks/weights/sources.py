@@ -4,6 +4,8 @@ import dataclasses
 import hashlib
 import http.client
 import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
@@ -43,7 +45,8 @@ SOURCES = {
     ),
     "vggt": Source(
         "vggt",
-        "CC BY-NC 4.0, for non-commercial use only (vggt-commercial allows commercial use)",
+        "CC BY-NC 4.0, for non-commercial use only "
+        "(--reconstructor vggt-commercial allows commercial use)",
         "model.pt",
         repository="facebook/VGGT-1B",
     ),
@@ -75,6 +78,21 @@ def source_named(name: str) -> Source:
     if name not in SOURCES:
         raise Ec3rError(f"there is no network named {name!r}; choose from {', '.join(SOURCES)}")
     return SOURCES[name]
+
+
+def probe(source: Source) -> None:
+    """Raises if the checkpoint could not be downloaded now. It fetches none of it."""
+    if source.repository:
+        from huggingface_hub import get_hf_file_metadata, hf_hub_url
+
+        with _hub_errors(source):
+            get_hf_file_metadata(hf_hub_url(source.repository, source.filename))
+        return
+    try:
+        request = urllib.request.Request(source.url, method="HEAD")
+        urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS).close()
+    except (OSError, http.client.HTTPException) as error:
+        raise Ec3rError(str(error)) from error
 
 
 def download(source: Source, scratch: Path) -> Path:
@@ -110,13 +128,20 @@ def _from_url(source: Source, scratch: Path, console: Console) -> Path:
 
 
 def _from_hub(source: Source) -> Path:
-    from huggingface_hub import errors, hf_hub_download
+    from huggingface_hub import hf_hub_download
+
+    with _hub_errors(source):
+        for name in source.companions:
+            hf_hub_download(source.repository, name)
+        return Path(hf_hub_download(source.repository, source.filename))
+
+
+@contextmanager
+def _hub_errors(source: Source) -> Iterator[None]:
+    from huggingface_hub import errors
 
     try:
-        paths = [
-            hf_hub_download(source.repository, filename)
-            for filename in (*source.companions, source.filename)
-        ]
+        yield
     except errors.GatedRepoError as error:
         raise Ec3rError(
             f"the repository is gated: request access at https://huggingface.co/"
@@ -125,4 +150,3 @@ def _from_hub(source: Source) -> Path:
     except Exception as error:  # The client's transport errors share no base class.
         cause = error.__cause__ if isinstance(error, errors.LocalEntryNotFoundError) else None
         raise Ec3rError(str(cause or error).strip().partition("\n")[0] or repr(error)) from error
-    return Path(paths[-1])
