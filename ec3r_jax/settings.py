@@ -57,7 +57,10 @@ class Params(NamedTuple):
     global_similarity: float = 0.02
     """Above this similarity, a keyframe's neighbours are compared too (tau global)."""
     local_similarity: float = 0.04
-    """Above this similarity, a pair of keyframes is verified (tau local)."""
+    """Above this similarity, a pair of keyframes is verified (tau local).
+
+    For the embedding `encoder`, both are ranks: 0.96 passes the most similar 4% of the pairs.
+    """
     loop_gate: float = 100.0
     """A loop that raises the pose graph's chi-squared by more than this is false."""
     loop_weight: float = 1.0

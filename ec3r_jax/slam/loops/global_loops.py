@@ -10,6 +10,7 @@ from ec3r_jax.slam.loops.graph import Graph
 from ec3r_jax.slam.mapping.keyframes import Keyframes
 
 STRIDE = 5
+ROUNDING = 1e-6
 
 
 def sparse_similarity(
@@ -27,6 +28,17 @@ def sparse_similarity(
     for column in np.flatnonzero(wanted.any(0)):
         matrix[:, column] = places @ others[column]
     return np.where(wanted, matrix, -np.inf)
+
+
+def by_rank(params: Params, keyframes: Keyframes, sought: list[int], among: list[int]) -> Params:
+    """Takes both thresholds for quantiles of the entries that are always compared.
+
+    That serves an embedding whose cosines have no known scale. The best entry always passes.
+    """
+    entries = [keyframes[i].place @ keyframes[j].place for i in sought for j in among[::STRIDE]]
+    shares = np.clip([params.global_similarity, params.local_similarity], 0, 1)
+    wide, close = np.quantile(entries or [0], shares, method="lower") - ROUNDING
+    return params._replace(global_similarity=wide, local_similarity=close)
 
 
 def global_candidates(

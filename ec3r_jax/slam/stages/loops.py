@@ -1,12 +1,13 @@
 """Sections III-D and III-E: global loops, and the way back after a loss of tracking."""
 
+import math
 from dataclasses import replace
 from typing import Any, overload
 
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import state as core
 from ec3r_jax.slam.loops import graph as graphs
-from ec3r_jax.slam.loops.global_loops import distant_keyframes, global_candidates
+from ec3r_jax.slam.loops.global_loops import by_rank, distant_keyframes, global_candidates
 from ec3r_jax.slam.loops.graph import Constraint, LoopInfo, UpdateStatus
 from ec3r_jax.slam.mapping.keyframe_map import Buffer, Revisit
 from ec3r_jax.slam.stages.keyframes import verified
@@ -32,7 +33,10 @@ def find_global_loop(system: System, slam: Slam, mapped: Change) -> tuple[Slam, 
     # A local loop has just tied this submap to its surroundings, and through them to more.
     near = NEAR * (3 if mapped.loops else 1)
     among = distant_keyframes(keyframes, slam.state.graph, sought[-1], near)
-    link = verified(system, slam, global_candidates(system.params, keyframes, sought, among, 3))
+    params = system.params
+    if system.settings.embedding == "encoder":
+        params = by_rank(params, keyframes, sought, among)
+    link = verified(system, slam, global_candidates(params, keyframes, sought, among, 3))
     return slam, Revisit("global", link) if link else None
 
 
@@ -90,6 +94,8 @@ def _loop_update(system: System, slam: Slam, revisit: Revisit) -> tuple[Slam, Ch
     proposal = decode(system, slam, members, chain, [link], lasting=True)
     trial, found = register(system, slam, proposal)
     similarity = float(keyframes[link.keyframe].place @ keyframes[link.earlier].place)
+    if system.settings.embedding == "encoder":  # A rank has no slope for `replay` to follow.
+        similarity = math.inf
     trial, edge = tie(system, trial, members, found, link, similarity) if found else (trial, None)
     if edge is None:
         return slam, Change(UpdateStatus.REFUSED, proposal)

@@ -37,7 +37,7 @@ class LoopEdge(NamedTuple):
     """The row of the submap that measured it; see `submaps.source`."""
     link: Link
     similarity: float
-    """Infinite for a local loop."""
+    """Infinite for a local loop, and for one that was retrieved by rank."""
     converged: bool
     """False if the graph's optimisation ran out of iterations."""
 
