@@ -3,7 +3,7 @@
     python experiments/run_full_size.py RECORDINGS [--scratch FOLDER]
 
 RECORDINGS holds vggt_full.keys.tsv and synthetic_weights.py. The weights are untrained, so the run
-has to end by saying that registration failed. This needs Linux and 10 GB of temporary disk.
+has to fall back on the tracks. This needs Linux and 10 GB of temporary disk.
 """
 
 import argparse
