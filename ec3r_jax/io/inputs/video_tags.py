@@ -16,11 +16,13 @@ _PARENTS = (b"moov", b"trak", b"udta")
 _TEXT, _FLOAT, _DOUBLE = 1, 23, 24
 
 
-def video_focal(path: Path, tags: Mapping[str, str], size: tuple[int, int]) -> float | None:
+def video_focal(path: Path | None, tags: Mapping[str, str], size: tuple[int, int]) -> float | None:
     """In pixels of frames of `size`. `tags` are those that FFmpeg found."""
     for name, value in tags.items():
         if name.lower().endswith(_EQUIVALENT):
             return from_equivalent(_leading_number(value), size)
+    if path is None:
+        return None
     with suppress(OSError, struct.error), path.open("rb") as file:
         for kind, start, end in _leaves(file, 0, path.stat().st_size):
             if kind == b"meta" and (equivalent := _apple_equivalent(file, start, end)):

@@ -1,5 +1,6 @@
 from fractions import Fraction
 
+import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -107,3 +108,108 @@ def test_masks_go_by_the_number_before_slicing(tmp_path):
     assert "frames count from 0" in sequence.warnings[0]
     with pytest.raises(Ec3rError, match="no mask in"):
         list(open_sequence(path, start=3, masks=tmp_path))
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, -90])
+def test_a_display_matrix_may_mirror(tmp_path, degrees):
+    path = record(
+        tmp_path / "a.mp4", [CORNER] * 2, prepare=lambda s: s.set_display_rotation(degrees, True)
+    )
+    assert difference(next(iter(open_sequence(path))), np.rot90(CORNER, degrees // 90)[:, ::-1]) < 3
+
+
+def test_an_end_that_an_edit_list_trims_is_no_damage(tmp_path):
+    def short_groups(stream):
+        stream.options = {"g": "5"}
+
+    path = record(tmp_path / "a.mp4", [CORNER] * 50, prepare=short_groups)
+    data = path.read_bytes()
+    at = data.index(b"elst") + 12
+    path.write_bytes(data[:at] + (800).to_bytes(4) + data[at + 4 :])  # In milliseconds.
+    sequence = open_sequence(path)
+    assert len(list(sequence)) == 20 and sequence.warnings == [] and sequence.count < 30
+
+
+def test_interlaced_video_shows_one_moment(tmp_path):
+    def bar(x):
+        image = np.zeros_like(CORNER)
+        image[:, x : x + 16] = 200
+        return image
+
+    def interlaced(stream):
+        stream.options = {"x264-params": "bff=1", "crf": "5"}
+
+    odd = (np.arange(64) % 2 == 1)[:, None, None]
+    woven = [np.where(odd, bar(16 * i), bar(16 * i + 8)) for i in range(5)]  # Odd rows first.
+    captures = list(open_sequence(record(tmp_path / "a.mkv", woven, prepare=interlaced)))
+    assert [capture.time for capture in captures] == pytest.approx(0.04 * np.arange(5))
+    assert max(difference(capture, bar(16 * i)) for i, capture in enumerate(captures)) < 3
+
+
+def flat_colour(path, luma, blue, red, matrix, transfer=2, primaries=2):
+    """The RGB that is read from 10-bit HEVC of these signals, whose full scale is 1."""
+    tags = {"colorspace": matrix, "color_trc": transfer, "color_primaries": primaries}
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("libx265", 25, {"x265-params": "log-level=none:lossless=1"})
+        stream.width, stream.height, stream.pix_fmt = 64, 64, "yuv420p10le"
+        frame = av.VideoFrame(64, 64, "yuv420p10le")
+        codes = 64 + 876 * luma, 512 + 896 * blue, 512 + 896 * red
+        for plane, code in zip(frame.planes, codes, strict=True):
+            plane.update(np.full(plane.buffer_size // 2, round(code), "<u2"))
+        for name, value in tags.items():
+            setattr(stream.codec_context, name, value), setattr(frame, name, value)
+        for frame.pts in range(4):
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    return next(iter(open_sequence(path))).image[32, 32].tolist()
+
+
+@pytest.mark.parametrize(
+    ("transfer", "signal", "grey"),
+    # By ITU-R BT.2408: an 18% grey card is at 26 nits, and paper at 203. 100 is sRGB for 26 / 203.
+    [
+        (16, 0.38, 100),
+        (18, 0.38, 100),
+        (16, 0.58, 225),
+        (18, 0.75, 225),
+        (16, 0.75, 249),
+        (18, 0, 0),
+    ],
+)
+def test_hdr_greys_are_tone_mapped(tmp_path, transfer, signal, grey):
+    found = flat_colour(tmp_path / "a.mov", signal, 0, 0, 9, transfer, 9)
+    assert found == pytest.approx([grey] * 3, abs=2)
+
+
+def test_hdr_colours_keep_their_saturation(tmp_path):
+    """sRGB's (160, 40, 40) in BT.2020 is 46.4, 8.9 and 5.4 nits."""
+    power = (np.array([46.4, 8.9, 5.4]) / 1e4) ** 0.1593
+    red, _, blue = signal = ((0.8359 + 18.8516 * power) / (1 + 18.6875 * power)) ** 78.8438
+    luma = signal @ [0.2627, 0.678, 0.0593]
+    chroma = (blue - luma) / 1.8814, (red - luma) / 1.4746
+    found = flat_colour(tmp_path / "a.mp4", luma, *chroma, 9, 16, 9)
+    assert found == pytest.approx([160, 40, 40], abs=3)
+
+
+def test_the_matrices_that_ffmpeg_cannot_undo(tmp_path):
+    red, green, blue = wanted = np.array([0.8, 0.4, 0.2])
+    path, luma = tmp_path / "a.mkv", green / 2 + (red + blue) / 4
+    ycgco = flat_colour(path, luma, green - luma, (red - blue) / 2, 8)
+    luma = (
+        1.099 * (((wanted + 0.099) / 1.099) ** (1 / 0.45) @ [0.2627, 0.678, 0.0593]) ** 0.45 - 0.099
+    )
+    constant = flat_colour(path, luma, (blue - luma) / 1.9404, (red - luma) / 0.9936, 10)
+    np.testing.assert_allclose([ycgco, constant], [255 * wanted] * 2, atol=2)
+    with pytest.raises(Ec3rError, match=r"colour matrix 14.*convert it"):
+        flat_colour(path, 0.5, 0, 0, 14)
+
+
+def test_dolby_vision_needs_a_base_layer(tmp_path):
+    path = tmp_path / "a.mp4"
+    for transfer in 18, 2:
+        flat_colour(path, 0.75, 0, 0, 9, transfer)
+        path.write_bytes(path.read_bytes().replace(b"hev1", b"dvhe"))
+        if transfer == 18:
+            assert next(iter(open_sequence(path))).image.min() > 220
+    with pytest.raises(Ec3rError, match="Dolby Vision without"):
+        open_sequence(path)
