@@ -1,6 +1,9 @@
 """Small videos, encoded on the spot."""
 
+import time
+from contextlib import suppress
 from fractions import Fraction
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -27,3 +30,30 @@ def record(path, frames, times=None, codec="libx264", pixels="yuv420p", prepare=
 
 def difference(capture, image):
     return np.abs(capture.image.astype(int) - image).mean()
+
+
+def chunks(frames, container="mpegts", fps=25):
+    """The bytes that a live encoder sends for each frame."""
+    parts = []
+    sink = SimpleNamespace(write=lambda data: parts.append(bytes(data)))
+    with av.open(sink, "w", container, options={"flush_packets": "1"}) as output:
+        stream = output.add_stream("libx264", fps, {"tune": "zerolatency", "g": "10", "crf": "14"})
+        stream.height, stream.width = frames[0].shape[:2]
+        sent = []
+        for image in frames:
+            output.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
+            sent.append(b"".join(parts))
+            parts.clear()
+        output.mux(stream.encode())
+    return [*sent[:-1], b"".join([sent[-1], *parts])]
+
+
+def send(write, parts, period=0.0):
+    """Returns when each part left. It ends quietly if the reader does."""
+    began, times = time.monotonic(), []
+    with suppress(OSError):
+        for number, part in enumerate(parts):
+            time.sleep(max(0, began + number * period - time.monotonic()))
+            write(part)
+            times.append(time.monotonic())
+    return times

@@ -15,7 +15,7 @@ from ec3r_jax.errors import Ec3rError
 
 # Words on the command line: the module in this package, its function, and a line of help.
 COMMANDS = {
-    "run": ("run", "run", "Turn a video or a folder of images into a trajectory and a cloud."),
+    "run": ("run", "run", "Turn a video, a stream or images into a trajectory and a cloud."),
     "demo": ("demo", "demo", "Run on a rendered room and report the error."),
     "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
     "export": ("export", "export", "Write a run for COLMAP, nerfstudio and others, or as a mesh."),

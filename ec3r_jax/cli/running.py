@@ -3,19 +3,23 @@
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ec3r_jax import export, io
+from ec3r_jax.cli.live import rehearse
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.inputs.streams import Stream
 from ec3r_jax.io.runs.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.frontend.observing import AHEAD
 from ec3r_jax.slam.loops.localisation import NOT_FOUND
 from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.running import Watcher, advance_all
@@ -24,6 +28,9 @@ from ec3r_jax.slam.system import configure, resolve
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
+
+LIVE_AHEAD = 2
+"""Of a stream, each frame that is observed ahead adds to the delay."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,7 @@ def run_and_write(
     selection: Mapping[str, object],
     within: Result | None = None,
     extend: bool = False,
+    watchers: Sequence[Watcher] = (),
 ) -> Result:
     """Runs the pipeline and writes the run folder. `selection` is recorded with the settings."""
     keep_compiled_programs()
@@ -68,9 +76,13 @@ def run_and_write(
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     system = configure(settings, within=within, extend=extend)
+    stream = captures if isinstance(captures, Stream) else None
+    if stream and stream.may_drop():
+        rehearse(system)
+        print(f"tracking {stream.name}; Ctrl-C finishes", flush=True)
     with (
         Checkpoints(to.folder, recorded, to.checkpoint_seconds, to.resume) as keeper,
-        _stoppable(keeper),
+        _stoppable(stream.stop if stream else partial(setattr, keeper, "stopping", True)),
     ):
         if keeper.restored:
             print(f"resuming after {len(keeper.restored.history.times)} frames", flush=True)
@@ -80,8 +92,9 @@ def run_and_write(
             timed(keeper.restored.seconds if keeper.restored else None) as seconds,
         ):
             remaining = keeper.remaining(_counted(captures, count, bar))
-            watchers: list[Watcher] = [lambda slam, _: keeper.offer(slam, seconds)]
-            slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers)
+            watchers = [*watchers, lambda slam, _: keeper.offer(slam, seconds)]
+            ahead = LIVE_AHEAD if stream else AHEAD
+            slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers, ahead)
             if keeper.stopped:
                 keeper.save(seconds)
             result = finish(system, slam)
@@ -121,14 +134,14 @@ def _conclude(result: Result, settings: Settings, folder: Path) -> None:
 
 
 @contextmanager
-def _stoppable(keeper: Checkpoints) -> Iterator[None]:
+def _stoppable(end_input: Callable[[], None]) -> Iterator[None]:
     """The first Ctrl-C ends the input, and the second the process."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
 
     def stop(*_: object) -> None:
-        keeper.stopping = True
+        end_input()
         signal.signal(signal.SIGINT, signal.default_int_handler)
         print("writing what is mapped so far; Ctrl-C again stops at once", file=sys.stderr)
 
@@ -144,7 +157,8 @@ def _counted(captures: Iterable[Capture], count: int | None, bar: Progress) -> I
     try:
         for capture in captures:
             yield capture
-            bar.advance(task)
+            dropped = getattr(captures, "dropped", 0)
+            bar.update(task, advance=1, description=f"{dropped} dropped" if dropped else None)
     finally:
         bar.update(task, visible=False)
         bar.add_task("refining and fusing", total=None)

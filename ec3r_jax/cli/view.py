@@ -1,7 +1,6 @@
 """`ec3r view`."""
 
-import time
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 
@@ -26,8 +25,5 @@ def view(
     from ec3r_jax.export.viewer import Viewer
     from ec3r_jax.io import read_run
 
-    viewer = Viewer(read_run(run), host, port, segment, max_points)
-    with closing(viewer), suppress(KeyboardInterrupt):
-        print(f"open {viewer.url} in a browser; Ctrl-C stops the viewer", flush=True)
-        while True:
-            time.sleep(3600)
+    with closing(Viewer(read_run(run), host, port, segment, max_points)) as viewer:
+        viewer.serve()

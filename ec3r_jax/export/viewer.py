@@ -2,7 +2,9 @@
 
 import socket
 import threading
-from typing import Any
+import time
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,25 +20,46 @@ from ec3r_jax.io.runs.overview import (
 )
 from ec3r_jax.slam.results import Result
 
+MAX_POINTS = 2_000_000
 _LOOP = (255, 214, 64)
 _LAYERS = ("Cloud", "Cameras", "Trajectory", "Loops")
 _FIELD_OF_VIEW = np.radians(50)
 _TILT_DEGREES = 35
 _CAMERA_SIZE = 0.04
 _POINT_SIZE = 0.002
+_STEADY = 0.3
+"""A growing map is framed anew when it has grown or moved by this share of its size."""
+
+
+class _Stage(NamedTuple):
+    """Draws a map level, centred and at unit scale, which the browser's controls are made for."""
+
+    axes: np.ndarray
+    middle: np.ndarray
+    reach: float
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        return ((points - self.middle) @ self.axes / self.reach).astype(np.float32)
+
+    def is_like(self, other: "_Stage") -> bool:
+        change = np.linalg.norm(other.middle - self.middle) + abs(other.reach - self.reach)
+        return bool(change < _STEADY * self.reach)
 
 
 class Viewer:
     """Serves from a thread of its own until it is closed. All browsers share its controls."""
 
-    def __init__(self, result: Result, host: str, port: int, segment: int, max_points: int) -> None:
+    def __init__(
+        self, result: Result | None, host: str, port: int, segment: int, max_points: int
+    ) -> None:
         try:
             import viser
         except ImportError as error:
             raise Ec3rError("the viewer needs viser: pip install 'ec3r-jax[viewer]'") from error
         if max_points < 1:
             raise Ec3rError(f"max-points must be at least 1, not {max_points}")
-        first = Segment(result, segment)
+        if result:
+            Segment(result, segment)
         _check_address(host, port)
         self._max_points, self._lock = max_points, threading.RLock()
         server: Any = viser.ViserServer(host, port, "ec3r", verbose=False)
@@ -45,19 +68,34 @@ class Viewer:
         server.gui.configure_theme(dark_mode=True, show_logo=False, show_share_button=False)
         server.scene.set_background_image(np.full((2, 2, 3), BACKGROUND, np.uint8), "png")
         self._nodes: dict[str, Any] = {}
-        self._add_controls(first)
-        self._show(first)
+        self._stage: _Stage | None = None
+        self._add_controls()
+        if result:
+            self.show(result, segment)
+
+    def show(self, result: Result, segment: int = 0, steady: bool = False) -> None:
+        """In place of what was shown. With `steady`, the view stays unless the map outgrows it."""
+        names = [f"{n} ({np.sum(result.segment == n)} frames)" for n in range(len(result.clouds))]
+        with self._lock:
+            self._result = result
+            self._choice.options, self._choice.visible = names, len(names) > 1
+            self._choice.value = names[segment]
+            self._show(Segment(result, segment), steady)
+
+    def serve(self) -> None:
+        """Until Ctrl-C."""
+        with suppress(KeyboardInterrupt):
+            print(f"open {self.url} in a browser; Ctrl-C stops the viewer", flush=True)
+            while True:
+                time.sleep(3600)
 
     def close(self) -> None:
         self._server.stop()
 
-    def _add_controls(self, first: Segment) -> None:
-        gui, result = self._server.gui, first.result
-        names = [f"{n} ({np.sum(result.segment == n)} frames)" for n in range(len(result.clouds))]
-        choice = gui.add_dropdown(
-            "Segment", names, initial_value=names[first.number], visible=len(names) > 1
-        )
-        choice.on_update(lambda _: self._show(Segment(result, names.index(choice.value))))
+    def _add_controls(self) -> None:
+        gui = self._server.gui
+        self._choice = gui.add_dropdown("Segment", ["0"], visible=False)
+        self._choice.on_update(self._choose)
         hint = "The percentage of points to show, the most confident first"
         self._share = gui.add_slider("Most confident %", 1, 100, 1, 100, hint=hint)
         self._size = gui.add_slider("Point size", 1.0, 10.0, 0.5, 3.0)
@@ -67,8 +105,11 @@ class Viewer:
         for control in (self._size, *self._boxes.values()):
             control.on_update(lambda _: self._style())
 
-    def _show(self, segment: Segment) -> None:
-        """Draws it level, centred and at unit scale, which the browser's controls are made for."""
+    def _choose(self, event: Any) -> None:
+        if event.client:  # Rather than `show`.
+            self._show(Segment(self._result, self._choice.options.index(self._choice.value)))
+
+    def _show(self, segment: Segment, steady: bool = False) -> None:
         result, poses = segment.result, segment.trajectory().world_from_camera
         poses = poses if len(poses) else np.eye(4)[None]
         cloud, centres = segment.cloud(self._max_points), poses[:, :3, 3]
@@ -76,11 +117,10 @@ class Viewer:
         right, down, forward = level_axes(poses)
         axes = np.stack([right, forward, -down], 1)
         middle = axes @ np.percentile(sample @ axes, [2, 98], axis=0).mean(0)
-        reach = scene_reach(cloud.points, centres)
-
-        def placed(points: np.ndarray) -> np.ndarray:
-            return ((points - middle) @ axes / reach).astype(np.float32)
-
+        stage = _Stage(axes, middle, scene_reach(cloud.points, centres))
+        if steady and self._stage and self._stage.is_like(stage):
+            stage = self._stage
+        placed, reach = stage.placed, stage.reach
         inside = result.segment == segment.number
         ends = [(k.frame, k.earlier_frame) for k in result.loops]
         pairs = np.array([p for p in ends if min(p) >= 0 and inside[list(p)].all()], int)
@@ -99,10 +139,14 @@ class Viewer:
             self._total = len(result.clouds[segment.number].points)
             self._share.disabled = cloud.confidence is None
             self._filter()
-            self._aim(placed(sample), len(centres), axes.T @ tilted_axes(poses, _TILT_DEGREES))
+            if stage is not self._stage:
+                self._stage = stage
+                self._aim(placed(sample), len(centres), axes.T @ tilted_axes(poses, _TILT_DEGREES))
 
     def _filter(self) -> None:
         with self._lock:
+            if not self._nodes:
+                return
             kept, confidence = np.ones(len(self._points), bool), self._cloud.confidence
             text = ""
             if confidence is not None and len(confidence):
@@ -123,7 +167,8 @@ class Viewer:
         with self._lock:
             for layer, node in self._nodes.items():
                 node.visible = self._boxes[layer].value
-            self._nodes["Cloud"].point_size = _POINT_SIZE * self._size.value
+            if cloud := self._nodes.get("Cloud"):
+                cloud.point_size = _POINT_SIZE * self._size.value
 
     def _aim(self, points: np.ndarray, cameras: int, eye_axes: np.ndarray) -> None:
         """From as far as it takes to see most of `points`, and all `cameras` at their end."""

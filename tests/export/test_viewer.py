@@ -9,10 +9,16 @@ import cv2
 import numpy as np
 import pytest
 from results import room_result
+from scenes import ate, film
 
+from ec3r_jax import Settings, configure, start
 from ec3r_jax.cli import main
+from ec3r_jax.cli.live import LiveView
+from ec3r_jax.evaluation.room import loop_path
+from ec3r_jax.export.preview import Previewer
 from ec3r_jax.export.viewer import Viewer
 from ec3r_jax.slam.results import Cloud
+from ec3r_jax.slam.running import advance_all
 
 QUIET = [
     "--disable-background-networking",
@@ -89,3 +95,18 @@ def test_a_taken_port_on_the_default_host_and_a_missing_viser_are_explained(
     monkeypatch.setitem(sys.modules, "viser", None)
     assert main(["view", str(room_run)]) == 1
     assert "ec3r-jax[viewer]" in capsys.readouterr().err
+
+
+def test_a_live_view_grows_with_the_map(page, need, capsys):
+    need("viser")
+    system, counts = configure(Settings(dense=False)), []
+    slam = start(system)
+    with closing(LiveView(0)) as view:
+        page.goto(capsys.readouterr().out.split("open ")[1].split()[0])
+        for part in np.split(np.array(film(loop_path(100)[:24])), 2):
+            slam = advance_all(system, slam, part, [view])
+            preview = Previewer()(slam)
+            counts.append(len(preview.clouds[0].points))
+            page.get_by_text(f"{counts[-1]:,} of {counts[-1]:,} points").wait_for()
+        wait_until_it_shows(page, "cameras", "path")
+    assert 500 < counts[0] < counts[1] and ate(preview, loop_path(100)) < 0.05

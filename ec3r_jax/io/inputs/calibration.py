@@ -76,7 +76,7 @@ def present(file: Path, instead: str) -> Path:
     return file
 
 
-def no_calibration(path: Path) -> Ec3rError:
+def no_calibration(path: Path | str) -> Ec3rError:
     return Ec3rError(f"{path} comes with no calibration; give a calibration file")
 
 

@@ -1,7 +1,7 @@
 """Mask images, and which frame each belongs to."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,16 +19,17 @@ Label = str | int
 Labelled = Iterator[tuple[Label, Capture]]
 
 
-def with_one_mask(frames: Labelled, path: Path) -> Labelled:
-    mask = read_mask(path)
-    if not mask.any():
+def masker(path: Path, labels: Iterable[str] | range) -> Callable[[Labelled, Warn], Labelled]:
+    """Adds one image, or those of a folder, to the frames with these names or numbers."""
+    if path.is_dir():
+        masks = _matched(path, labels)
+        return lambda frames, warn: _with_masks(frames, masks, warn)
+    if not (mask := read_mask(path)).any():
         raise Ec3rError(f"{path} is all black, so it would hide everything")
-    for label, capture in frames:
-        yield label, _masked(capture, mask, path)
+    return lambda frames, _: ((label, _masked(capture, mask, path)) for label, capture in frames)
 
 
-def match_masks(folder: Path, labels: Iterable[str] | range) -> dict[Label, Path]:
-    """The folder's masks for the frames with these names or numbers."""
+def _matched(folder: Path, labels: Iterable[str] | range) -> dict[Label, Path]:
     paths = list_images(folder)
     masks: dict[Label, Path] = {}
     if isinstance(labels, range):
@@ -52,7 +53,7 @@ def match_masks(folder: Path, labels: Iterable[str] | range) -> dict[Label, Path
     return masks
 
 
-def with_masks(frames: Labelled, masks: dict[Label, Path], warn: Warn) -> Labelled:
+def _with_masks(frames: Labelled, masks: dict[Label, Path], warn: Warn) -> Labelled:
     """A frame without a readable mask is used whole."""
     folder, missing, count = next(iter(masks.values())).parent, [], 0
     for label, capture in frames:

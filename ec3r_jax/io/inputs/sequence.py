@@ -1,6 +1,5 @@
 """Any supported input as one stream of captures."""
 
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -11,9 +10,9 @@ from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.inputs import bags
 from ec3r_jax.io.inputs.calibration import file_camera, no_calibration, to_calibration
 from ec3r_jax.io.inputs.calibration_files import CameraFields, read_cameras
-from ec3r_jax.io.inputs.masks import Labelled, match_masks, with_masks, with_one_mask
+from ec3r_jax.io.inputs.masks import Labelled, masker
 from ec3r_jax.io.inputs.sensor_input import Request, attach
-from ec3r_jax.io.inputs.sources import Reader, Source, in_depth_units, open_source
+from ec3r_jax.io.inputs.sources import Reader, Source, checked_slice, in_depth_units, open_source
 from ec3r_jax.settings import Sensor, sensor_names
 from ec3r_jax.slam.captures import Calibration, Capture
 
@@ -78,17 +77,11 @@ def open_sequence(
         calibration = "dataset"
     elif calibration is not None and request.rig is None and os.fspath(calibration) != "dataset":
         request = request._replace(rig=Path(calibration), rig_is_optional=True)
-    if not (math.isfinite(fps) and fps > 0):
-        raise Ec3rError(f"fps must be a positive number, not {fps}")
-    if stride < 1:
-        raise Ec3rError(f"stride must be at least 1, not {stride}")
-    if start < 0 or (stop is not None and stop <= start):
-        raise Ec3rError(f"start must be at least 0 and less than stop, not {start} and {stop}")
+    chosen = checked_slice(fps, start, stop, stride)
     if not path.exists():
         raise Ec3rError(f"{path} does not exist")
     if rig and topic is None and bags.is_bag(path):
         topic = next(iter(read_cameras(Path(rig)).values())).word("rostopic") or None
-    chosen = slice(start, stop, stride)
     source = open_source(path, fps, depth or "depth" in use, chosen, topic)
     if depth_units is not None or "depth" in use:
         source = in_depth_units(source, depth_units)
@@ -130,7 +123,5 @@ def _camera(source: Source, calibration: str | os.PathLike[str], warn: Warn) -> 
 
 
 def _masked(source: Source, path: Path) -> Reader:
-    if not path.is_dir():
-        return lambda warn: with_one_mask(source.read(warn), path)
-    masks = match_masks(path, source.labels)
-    return lambda warn: with_masks(source.read(warn), masks, warn)
+    mask = masker(path, source.labels)
+    return lambda warn: mask(source.read(warn), warn)

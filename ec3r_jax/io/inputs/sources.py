@@ -64,6 +64,17 @@ class Source:
         return next(self.read(lambda _: None))[1].time, math.inf
 
 
+def checked_slice(fps: float, start: int, stop: int | None, stride: int) -> slice:
+    """Of the frames to use."""
+    if not (math.isfinite(fps) and fps > 0):
+        raise Ec3rError(f"fps must be a positive number, not {fps}")
+    if stride < 1:
+        raise Ec3rError(f"stride must be at least 1, not {stride}")
+    if start < 0 or (stop is not None and stop <= start):
+        raise Ec3rError(f"start must be at least 0 and less than stop, not {start} and {stop}")
+    return slice(start, stop, stride)
+
+
 def open_source(path: Path, fps: float, depth: bool, chosen: slice, topic: str | None) -> Source:
     """The chosen frames of whatever `path` is, which must exist."""
     if bags.is_bag(path):

@@ -1,0 +1,116 @@
+"""What `ec3r run` shows while it runs: poses as they are known, and the map in a browser."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from ec3r_jax.errors import Ec3rError
+from ec3r_jax.evaluation import room
+from ec3r_jax.export.preview import Previewer
+from ec3r_jax.export.viewer import MAX_POINTS, Viewer
+from ec3r_jax.io.trajectory import Trajectory, encode_trajectory
+from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.results import Result
+from ec3r_jax.slam.running import Watcher, advance_all
+from ec3r_jax.slam.stages.reports import Report
+from ec3r_jax.slam.state import Slam
+from ec3r_jax.slam.steps import start
+from ec3r_jax.slam.system import System
+
+REDRAW_SECONDS = 0.5
+REDRAW_PATIENCE = 10
+"""The time between drawings is at least this many times what the last one took."""
+_REHEARSAL = [*range(12), *range(10, -1, -1), *range(1, 6)]
+
+
+def rehearse(system: System) -> None:
+    """Compiles what a run needs, on a walk with a loop: later it would cost seconds of frames."""
+    poses = room.loop_path(60)[: max(_REHEARSAL) + 1]
+    images = [room.render(pose, 120, 160, 120)[0] for pose in poses]
+    captures = (Capture(frame / 30, images[place]) for frame, place in enumerate(_REHEARSAL))
+    advance_all(system, start(system), captures)
+
+
+@contextmanager
+def pose_writer(target: str) -> Iterator[Watcher]:
+    """Writes a row for each frame. If that is to "-", all else that is printed goes to stderr."""
+    with ExitStack() as stack:
+        if target == "-":
+            file = sys.stdout
+            stack.enter_context(redirect_stdout(sys.stderr))
+        else:
+            try:
+                Path(target).parent.mkdir(parents=True, exist_ok=True)
+                file = Path(target).open("w")  # noqa: SIM115
+            except OSError as error:
+                raise Ec3rError(f"cannot write the poses to {target}: {error.strerror}") from error
+            stack.callback(_close, file)
+        yield _Poses(file)
+
+
+class _Poses:
+    def __init__(self, file: TextIO) -> None:
+        self._file, self._segment = file, 0
+
+    def __call__(self, _: Slam, report: Report) -> None:
+        if report.pose is None or self._file.closed:
+            return
+        note = "" if report.segment == self._segment else f"# segment {report.segment}\n"
+        row = encode_trajectory(Trajectory(np.array([report.time]), report.pose[None]))
+        self._segment = report.segment
+        try:
+            print(note + row.decode(), end="", file=self._file, flush=True)
+        except OSError as error:  # The map is worth finishing without a reader of the poses.
+            print(f"warning: no more poses are written: {error.strerror}", file=sys.stderr)
+            _close(self._file)
+
+
+def _close(file: TextIO) -> None:
+    with suppress(OSError):
+        file.close()
+
+
+class LiveView:
+    """A watcher that draws on a thread of its own, which a state's immutability allows."""
+
+    def __init__(self, port: int) -> None:
+        self._viewer = Viewer(None, "127.0.0.1", port, 0, MAX_POINTS)
+        self._latest: Slam | None = None
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._draw, daemon=True)
+        self._thread.start()
+        print(f"open {self._viewer.url} in a browser", flush=True)
+
+    def __call__(self, slam: Slam, _: Report) -> None:
+        self._latest = slam
+
+    def linger(self, result: Result) -> None:
+        """Shows the finished map until Ctrl-C."""
+        self._end()
+        self._viewer.show(result)
+        self._viewer.serve()
+
+    def close(self) -> None:
+        self._end()
+        self._viewer.close()
+
+    def _end(self) -> None:
+        self._done.set()
+        self._thread.join()
+
+    def _draw(self) -> None:
+        preview, drawn, pause = Previewer(), None, REDRAW_SECONDS
+        while not self._done.wait(pause):
+            if (slam := self._latest) is not drawn and slam and len(slam.map.keyframes):
+                began = time.monotonic()
+                self._viewer.show(preview(slam), steady=True)
+                drawn, pause = (
+                    slam,
+                    max(REDRAW_SECONDS, REDRAW_PATIENCE * (time.monotonic() - began)),
+                )
