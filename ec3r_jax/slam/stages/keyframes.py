@@ -25,6 +25,13 @@ from ec3r_jax.slam.system import System
 from ec3r_jax.threads import one_blas_thread
 from ec3r_jax.timing import scope
 
+STRONG = 4
+"""A local loop with under this many times `loop_inliers` is left to the global search.
+
+A place is first found at the edge of the view, where few matches give a pose that is degrees off.
+Taken then, the loop would count as much as a good one, and keep that search from finding better.
+"""
+
 
 @one_blas_thread()
 def add_keyframe(system: System, slam: Slam, tracked: StepInfo) -> tuple[Slam, Keyframe]:
@@ -66,6 +73,8 @@ def find_local_loop(system: System, slam: Slam) -> tuple[Slam, Revisit | None]:
     nodes, newest = host_nodes(slam.state.graph), len(keyframes) - 1
     pairs = [(newest, i) for i in local_candidates(params, keyframes, nodes)]
     if not (link := verified(system, slam, pairs, params.replace_ratio)):
+        return slam, None
+    if system.settings.loops == "both" and len(link.slots) < STRONG * params.loop_inliers:
         return slam, None
     # A replacement passes no test of the graph, so the tracker has to have foreseen it.
     if not (link.inlier_ratio > params.replace_ratio and is_foreseen(keyframes, nodes, link)):
