@@ -7,6 +7,7 @@ from typing import Literal
 Format = Literal[
     "colmap", "nerfstudio", "kitti", "euroc", "depth", "g2o", "surfels", "mesh", "edges"
 ]
+LARGE = ("depth", "surfels", "mesh")
 
 
 def export(
@@ -23,12 +24,14 @@ def export(
 
     Args:
         run: The folder that `ec3r run` wrote.
-        formats: The formats to write. With none, all but the surfels and the mesh.
+        formats: The formats to write. With none, all but the large ones: depth, surfels and mesh.
         out: Where to put them. None means export/ in the run's folder.
         segment: The segment to export; 0 is the largest.
         images: The run's input, to give COLMAP and nerfstudio its images at their full size.
         overwrite: Replace an earlier export of the same formats.
     """
+    from rich.filesize import decimal
+
     from ec3r_jax import export as exporting
     from ec3r_jax import io
     from ec3r_jax.io.runs.run_folder import read_selection
@@ -42,8 +45,12 @@ def export(
         segment=segment,
         originals=originals,
         overwrite=overwrite,
+        leave_out=LARGE,
     )
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     for folder in written:
-        print(f"wrote {folder}")
+        size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+        print(f"wrote {folder} ({decimal(size)})")
+    if not formats:
+        print(f"--formats also offers {', '.join(LARGE)}")

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 
 from ec3r_jax.errors import Ec3rError
@@ -42,17 +42,18 @@ def export(
     segment: int = 0,
     originals: Iterable[Capture] | None = None,
     overwrite: bool = False,
+    leave_out: Container[str] = ("surfels", "mesh"),
 ) -> tuple[list[Path], list[str]]:
     """Writes each format into a folder of its name. Returns those folders, and warnings.
 
-    With no `formats`, it writes all but the surfels and the mesh, less those that lack data.
+    With no `formats`, it writes all that are not in `leave_out`, less those that lack data.
     `originals` is the run's input, which is iterated once for each format that has images.
     """
     folder, asked = Path(folder), list(dict.fromkeys(formats))
     if unknown := [name for name in asked if name not in FORMATS]:
         raise Ec3rError(f"unknown format {unknown[0]!r}; choose from {', '.join(FORMATS)}")
     source = Segment(result, segment, originals)
-    names = asked or [name for name in FORMATS if name not in ("surfels", "mesh")]
+    names = asked or [name for name in FORMATS if name not in leave_out]
     targets = {name: folder / segment_name(name, segment) for name in names}
     if "mesh" in names:
         check_mesh()

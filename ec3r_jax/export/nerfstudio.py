@@ -12,6 +12,8 @@ from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_ply
 
 MAX_POINTS = 300_000
+MIN_SPLIT = 10
+"""Of fewer images, nerfstudio's own split leaves none to evaluate on."""
 _KEYS = ("w", "h", "fl_x", "fl_y", "cx", "cy", "k1", "k2")
 _OPENCV_FROM_OPENGL = np.diag([1.0, -1, -1, 1])
 
@@ -30,6 +32,13 @@ def nerfstudio_files(segment: Segment) -> Files:
         }
         (record if shared else frame).update(zip(_KEYS, camera, strict=True), p1=0.0, p2=0.0)
         frames.append(frame | ({"mask_path": mask_path(number)} if masked else {}))
+    if len(frames) < MIN_SPLIT:
+        paths = [frame["file_path"] for frame in frames]
+        record |= {
+            "train_filenames": paths,
+            "val_filenames": paths[-1:],
+            "test_filenames": paths[-1:],
+        }
     yield "transforms.json", json.dumps(record | {"frames": frames}, indent=1).encode()
     yield "points.ply", partial(write_ply, cloud=segment.cloud(MAX_POINTS))
     yield from photo_files(segment)

@@ -15,9 +15,12 @@ def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-def test_the_default_is_all_but_the_surfaces_and_repeats_only_when_asked(run, capsys):
+def test_the_default_is_all_but_the_large_formats_and_repeats_only_when_asked(run, capsys):
     assert main(["export", str(run)]) == 0
-    assert {*os.listdir(run / "export"), "surfels", "mesh"} == set(get_args(Format)) == set(FORMATS)
+    written, printed = os.listdir(run / "export"), capsys.readouterr().out
+    assert {*written, "depth", "surfels", "mesh"} == set(get_args(Format)) == set(FORMATS)
+    size = sum(path.stat().st_size for path in (run / "export/g2o").iterdir())
+    assert "depth" not in written and f"g2o ({size / 1000:.1f} kB)" in printed
     before = snapshot(run)
     (run / "export/kitti/poses.txt").write_text("changed")
     assert main(["export", str(run)]) == 1
@@ -47,7 +50,7 @@ def test_a_run_without_a_map_exports_its_trajectory_and_explains_the_rest(tmp_pa
     run = shutil.copytree(Path(__file__).parents[1] / "io/runs/run_v1", tmp_path / "run")
     assert main(["export", str(run), "--out", str(tmp_path / "out")]) == 0
     assert sorted(os.listdir(tmp_path / "out")) == ["euroc", "kitti"]
-    assert capsys.readouterr().err.count("has no map.zip") == 5
+    assert capsys.readouterr().err.count("has no map.zip") == 4
 
 
 @pytest.mark.parametrize(

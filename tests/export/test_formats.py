@@ -1,10 +1,12 @@
 import json
+import math
 from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
 from evo.tools import file_interface
+from PIL import Image
 from plyfile import PlyData
 from results import check_colmap_export, mixed_result, room_result, seen
 from scipy.linalg import expm, logm
@@ -79,13 +81,36 @@ def test_the_input_of_a_known_camera_is_undistorted_like_its_views(tmp_path):
     assert difference(path, truth) < 0.4 * difference(path, view.image)
 
 
-def test_nerfstudios_cameras_see_its_points_where_the_images_do(tmp_path):
-    export(room_result(), tmp_path, ["nerfstudio"])
-    folder = tmp_path / "nerfstudio"
-    data = json.loads((folder / "transforms.json").read_text())
-    vertex = PlyData.read(folder / data["ply_file_path"])["vertex"][: 128 * 96]
+def as_nerfstudio_loads(folder):
+    """Each frame by the rules of its data parser. A key at the top overrides a frame's."""
+    meta = json.loads((folder / "transforms.json").read_text())
+    frames, lens_keys = meta["frames"], ("k1", "k2", "k3", "p1", "p2")
+    assert meta["camera_model"] == "OPENCV" and len({"mask_path" in f for f in frames}) == 1
+    held_out = meta.get("val_filenames") or frames[math.ceil(0.9 * len(frames)) :]
+    assert held_out and ("val_filenames" in meta) == ("test_filenames" in meta)
+    for frame in frames:
+        camera = {
+            key: meta.get(key, frame.get(key)) for key in ("fl_x", "fl_y", "cx", "cy", "w", "h")
+        }
+        lens = meta if any(key in meta for key in lens_keys) else frame
+        image = np.asarray(Image.open(folder / frame["file_path"]))
+        mask = np.asarray(Image.open(folder / frame["mask_path"])) if "mask_path" in frame else None
+        assert image.shape == (camera["h"], camera["w"], 3)
+        assert mask is None or mask.shape == image.shape[:2]
+        yield camera | {key: lens.get(key, 0) for key in lens_keys} | frame, image, mask
+
+
+@pytest.mark.parametrize("cameras", [1, 2])
+def test_nerfstudios_cameras_see_its_points_where_the_images_do(tmp_path, cameras):
+    result, small = room_result(), room_result(64, 48)
+    if cameras == 2:
+        views = replace(small.views[0], mask=np.tri(24, 32, dtype=bool)), *result.views[1:]
+        result = replace(result, views=views, clouds=small.clouds)
+    export(result, tmp_path, ["nerfstudio"])
+    (data, _, mask), _, _, (_, image, whole), *_ = as_nerfstudio_loads(tmp_path / "nerfstudio")
+    vertex = PlyData.read(tmp_path / "nerfstudio/points.ply")["vertex"][: data["w"] * data["h"]]
     points = np.stack([vertex["x"], vertex["y"], vertex["z"], np.ones(len(vertex))])
-    right, up, back, _ = np.linalg.solve(data["frames"][0]["transform_matrix"], points)
+    right, up, back, _ = np.linalg.solve(data["transform_matrix"], points)
     assert (back < 0).all()
     r2 = (right**2 + up**2) / back**2
     stretch = (1 + data["k1"] * r2 + data["k2"] * r2**2) / -back
@@ -93,7 +118,8 @@ def test_nerfstudios_cameras_see_its_points_where_the_images_do(tmp_path):
     np.testing.assert_allclose(
         pixels, np.indices((data["h"], data["w"])).reshape(2, -1) + 0.5, 0, 0.01
     )
-    assert difference(folder / data["frames"][3]["file_path"], room_result().views[3].image) < 4
+    assert np.abs(image.astype(int) - result.views[3].image).mean() < 4
+    assert mask is None if cameras == 1 else whole.all() and mask[-1, 0] and not mask[0, -1]
 
 
 def test_views_may_differ_in_size_and_in_having_a_mask(tmp_path, need):
