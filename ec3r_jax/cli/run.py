@@ -30,6 +30,7 @@ def run(
     mesh: bool = False,
     rig: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None,
     depth_units: float | None = None,
+    depth_topic: str | None = None,
     pose_priors: Path | None = None,
     velocity_log: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None,
     poses: Annotated[str | None, tyro.conf.arg(metavar="FILE|-")] = None,
@@ -46,7 +47,7 @@ def run(
             or a URL.
         out: The run folder to write.
         overwrite: Replace a result that is already in the run folder.
-        calibration: Known intrinsics: an OpenCV, ROS or Kalibr file, or the word dataset.
+        calibration: Known intrinsics: a file in any usual form, or the word dataset.
         masks: One image, or a folder with one for each frame. What is black is ignored.
         resume: Go on from the run folder's checkpoint, if it has one.
         checkpoint_seconds: The least time between checkpoints.
@@ -55,6 +56,7 @@ def run(
         mesh: Also write mesh.ply and mesh.glb. It needs Open3D and the dense map.
         rig: A Kalibr camchain with the cameras and the IMU, in place of the data set's.
         depth_units: The units of a depth image in one metre, in place of the data set's.
+        depth_topic: For a ROS bag that has several, the one that is registered to the images.
         pose_priors: A COLMAP model or a trajectory file, in any scale. The result is in its frame.
         velocity_log: A drone's time, velocity, attitude and battery, which give the scale.
         poses: Also write each frame's pose there at once, before any refinement.
@@ -76,7 +78,11 @@ def run(
         raise Ec3rError("--mesh is made from the dense map, which --no-dense leaves out")
     chosen: dict[str, Any] = frames._asdict() | {"calibration": calibration, "masks": masks}
     sensors: dict[str, Any] = {"topic": chosen.pop("topic"), "rig": rig, "depth_units": depth_units}
-    sensors |= {"pose_priors": pose_priors, "velocity_log": velocity_log}
+    sensors |= {
+        "pose_priors": pose_priors,
+        "velocity_log": velocity_log,
+        "depth_topic": depth_topic,
+    }
     selection = chosen | sensors
     if map is not None:
         if map.resolve() == out.resolve():

@@ -16,12 +16,18 @@ from ec3r_jax.io.inputs import layouts
 from ec3r_jax.io.inputs.bags import is_bag
 from ec3r_jax.io.inputs.calibration_files import read_section
 from ec3r_jax.io.inputs.images import read_depth
+from ec3r_jax.io.tables import read_table
 from ec3r_jax.io.text import read_numbers
 from ec3r_jax.io.trajectory import Trajectory, pose_matrices, read_trajectory
 
 SEVEN_SCENES_SIZE = (512, 288)
 SEVEN_SCENES_MAX_DEPTH = 4.5
 REPLICA_FOCAL_PER_WIDTH = 0.5
+_MATRIX = (
+    *("r11", "r12", "r13", "tx", "r21", "r22", "r23", "ty", "r31", "r32", "r33", "tz"),
+    *("r41", "r42", "r43", "r44"),
+)
+_EUROC = ("time", "tx", "ty", "tz", "qw", "qx", "qy", "qz")
 
 
 class TrueDepth(NamedTuple):
@@ -108,7 +114,7 @@ def _seven_scenes(folder: Path) -> Trajectory:
 
 def _replica(folder: Path) -> Trajectory:
     path = _first(folder, folder / "traj.txt", folder.parent / "traj.txt")
-    poses = _rigid(read_numbers(path, 16).reshape(-1, 4, 4), path)
+    poses = _rigid(read_table(path, _MATRIX).reshape(-1, 4, 4), path)
     return Trajectory(np.arange(len(poses)) / layouts.NUMBERED_FPS, poses)
 
 
@@ -116,8 +122,8 @@ def _kitti(folder: Path) -> Trajectory:
     path = _first(
         folder, folder.parent.parent / "poses" / f"{folder.name}.txt", folder / "poses.txt"
     )
-    poses = _rigid(read_numbers(path, 12).reshape(-1, 3, 4), path)
-    times = read_numbers(folder / "times.txt", 1)[:, 0]
+    poses = _rigid(read_table(path, _MATRIX[:12]).reshape(-1, 3, 4), path)
+    times = read_table(folder / "times.txt", ["time"])[:, 0]
     return Trajectory(times[: len(poses)], poses[: len(times)])
 
 
@@ -125,11 +131,11 @@ def _euroc(folder: Path) -> Trajectory:
     """The file holds the body's poses, and sensor.yaml the camera's place on the body."""
     camera = layouts.euroc_camera(folder) or folder
     path = _first(folder, camera.parent / "state_groundtruth_estimate0" / "data.csv")
-    rows = read_numbers(path, 8, or_more=True)
+    rows = read_table(path, _EUROC, or_more=True, per_second=1e9)
     world_from_body = pose_matrices(rows[:, 1:4], np.roll(rows[:, 4:], -1, 1), path)
     sensor = camera / "sensor.yaml"
     body_from_camera = read_section(sensor, camera.name).numbers("T_BS", count=16).reshape(1, 4, 4)
-    return Trajectory(rows[:, 0] / 1e9, world_from_body @ _rigid(body_from_camera, sensor))
+    return Trajectory(rows[:, 0], world_from_body @ _rigid(body_from_camera, sensor))
 
 
 def _rigid(matrices: np.ndarray, source: Path) -> np.ndarray:

@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PADDING = " \t\xa0,;\x1a\ufeff"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)\b", re.IGNORECASE)
 
 
@@ -31,7 +32,7 @@ class Row(NamedTuple):
     def number(self, column: int) -> float:
         """The field as a finite number."""
         field = self.fields[column]
-        if not _NUMBER.fullmatch(field) or not math.isfinite(float(field)):
+        if not is_number(field) or not math.isfinite(float(field)):
             raise Ec3rError(f"{self.place}: {field!r} is not a finite number")
         return float(field)
 
@@ -56,13 +57,20 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     return data.decode(encoding, "replace")
 
 
-def read_rows(path: Path, max_fields: int = 0) -> list[Row]:
-    """The lines of a table whose first column is a number, without comments, blanks and header.
+def read_lines(path: Path) -> list[tuple[str, str]]:
+    """Those that are not blank, each after the place to name in a message about it."""
+    lines = enumerate(read_text(path).splitlines(), 1)
+    return [
+        (f"{path}, line {number}", line) for number, line in lines if line.strip(_PADDING + '"')
+    ]
+
+
+def data_rows(lines: list[tuple[str, str]], max_fields: int = 0) -> list[Row]:
+    """Those of a table whose first column is a number, without comments and header.
 
     With `max_fields`, the last field is the rest of the line, such as a name with spaces in it.
     """
-    lines = enumerate(read_text(path).splitlines(), 1)
-    rows = [Row(f"{path}, line {number}", split_fields(line, max_fields)) for number, line in lines]
+    rows = [Row(place, split_fields(line, max_fields)) for place, line in lines]
     rows = [row for row in rows if any(row.fields) and not row.fields[0].startswith("#")]
     start = next((i for i, row in enumerate(rows) if _NUMBER.match(row.fields[0])), len(rows))
     # A row whose first field is spoilt must not pass for a header.
@@ -71,10 +79,17 @@ def read_rows(path: Path, max_fields: int = 0) -> list[Row]:
     return rows[start:]
 
 
-def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np.ndarray, "n c"]:
-    """A table of finite numbers, in float64. With `or_more`, further columns are ignored."""
+def read_numbers(path: Path, columns: int) -> Float[np.ndarray, "n c"]:
+    """A matrix of finite numbers, in float64. `tables.read_table` reads columns that have names."""
+    return to_numbers(path, data_rows(read_lines(path)), columns)
+
+
+def to_numbers(
+    path: Path, rows: list[Row], columns: int, or_more: bool = False
+) -> Float[np.ndarray, "n c"]:
+    """With `or_more`, further columns are ignored."""
     table = []
-    for row in read_rows(path):
+    for row in rows:
         found = len(row.fields)
         if found < columns or (found > columns and not or_more):
             raise Ec3rError(f"{row.place}: expected {columns} numbers, found {found} fields")
@@ -84,9 +99,13 @@ def read_numbers(path: Path, columns: int, *, or_more: bool = False) -> Float[np
     return np.array(table)
 
 
+def is_number(field: str) -> bool:
+    return _NUMBER.fullmatch(field) is not None
+
+
 def split_fields(line: str, max_fields: int = 0) -> list[str]:
     """The fields of one line of a table."""
-    line = line.replace("\u2212", "-").strip(" \t\xa0,;\x1a\ufeff")
+    line = line.replace("\u2212", "-").strip(_PADDING)
     # A comma is a decimal mark only where something else plainly separates the fields.
     if ";" in line or re.match(r"[+-]?\d+,\d+(e[+-]?\d+)?\s+[^,\s]", line, re.IGNORECASE):
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)

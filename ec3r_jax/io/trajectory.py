@@ -9,7 +9,9 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.text import read_numbers
+from ec3r_jax.io.tables import read_table
+
+COLUMNS = ("time", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 
 
 class Trajectory(NamedTuple):
@@ -34,7 +36,7 @@ def pose_matrices(
 
 def read_trajectory(path: Path) -> Trajectory:
     """The file's rows, in the file's order."""
-    rows = read_numbers(path, 8)
+    rows = read_table(path, COLUMNS)
     return Trajectory(rows[:, 0], pose_matrices(rows[:, 1:4], rows[:, 4:], path))
 
 

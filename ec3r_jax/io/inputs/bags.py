@@ -14,7 +14,7 @@ from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.inputs.bag_salvage import Record, scan
 from ec3r_jax.io.inputs.calibration_files import CameraFields
 from ec3r_jax.io.inputs.images import UnreadableImage, list_files, list_images
-from ec3r_jax.io.inputs.ros_images import to_rgb
+from ec3r_jax.io.inputs.ros_images import is_depth, to_rgb
 from ec3r_jax.slam.captures import Capture
 
 REORDER = 8
@@ -79,6 +79,16 @@ def topics_of_type(bag: Bag, *types: str) -> list[str]:
     return [name for name, topic in bag.topics.items() if topic.type in types]
 
 
+def depth_topics(bag: Bag) -> list[str]:
+    """By the first message of each."""
+
+    def holds_depth(topic: str) -> bool:
+        with closing(messages(bag, topic, lambda _: None)) as stream:
+            return next((is_depth(message, topic) for _, message in stream), False)
+
+    return list(filter(holds_depth, topics_of_type(bag, *_IMAGES)))
+
+
 def image_topic(bag: Bag, wanted: str | None) -> str:
     """The wanted topic, with or without its first slash, or else the only one of images."""
     names = topics_of_type(bag, *_IMAGES)
@@ -86,6 +96,9 @@ def image_topic(bag: Bag, wanted: str | None) -> str:
         raise Ec3rError(
             f"{bag.path} holds no images; its topics: {', '.join(bag.topics) or 'none'}"
         )
+    if wanted is None and names[1:]:
+        depth = depth_topics(bag)
+        names = [name for name in names if name not in depth] or names
     found = [name for name in names if wanted is None or name.strip("/") == wanted.strip("/")]
     if len(found) == 1:
         return found[0]
@@ -97,7 +110,7 @@ def image_topic(bag: Bag, wanted: str | None) -> str:
 def read_images(bag: Bag, topic: str, chosen: slice, warn: Warn) -> Iterator[tuple[int, Capture]]:
     """The chosen images with their numbers, counted in the order of their stamps."""
     where, shape = f"{topic} in {bag.path}", None
-    ordered = enumerate(_in_order(messages(bag, topic, warn), where, warn))
+    ordered = enumerate(ordered_messages(bag, topic, warn))
     for number, (time, message) in islice(ordered, chosen.start, chosen.stop, chosen.step):
         try:
             image = to_rgb(message, f"an image of {where}")
@@ -140,6 +153,24 @@ def messages(bag: Bag, topic: str, warn: Warn) -> Generator[tuple[float, Any]]:
                 continue
             stamp = message.header.stamp
             yield (stamp.sec * 10**9 + stamp.nanosec or record.recorded) / 10**9, message
+
+
+def ordered_messages(bag: Bag, topic: str, warn: Warn) -> Iterator[tuple[float, Any]]:
+    """As `messages`, in the order of their stamps."""
+    where, stamped = f"{topic} in {bag.path}", messages(bag, topic, warn)
+    numbered = ((time, i, message) for i, (time, message) in enumerate(stamped))
+    waiting, latest = sorted(islice(numbered, REORDER)), -np.inf
+    while waiting:
+        arrived = next(numbered, None)
+        time, _, message = (
+            heapq.heappushpop(waiting, arrived) if arrived else heapq.heappop(waiting)
+        )
+        if time > latest:
+            latest = time
+            yield time, message
+        else:
+            fault = "repeat an earlier one" if time == latest else "go back in time"
+            warn(f"skipped the images of {where} whose stamps {fault}")
 
 
 def _indexed(path: Path) -> Part:
@@ -206,30 +237,12 @@ def _deserialiser(path: Path) -> Callable[[bytes, str], Any]:
     return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
 
 
-def _in_order(
-    stamped: Iterator[tuple[float, Any]], where: str, warn: Warn
-) -> Iterator[tuple[float, Any]]:
-    numbered = ((time, i, message) for i, (time, message) in enumerate(stamped))
-    waiting, latest = sorted(islice(numbered, REORDER)), -np.inf
-    while waiting:
-        arrived = next(numbered, None)
-        time, _, message = (
-            heapq.heappushpop(waiting, arrived) if arrived else heapq.heappop(waiting)
-        )
-        if time > latest:
-            latest = time
-            yield time, message
-        else:
-            fault = "repeat an earlier one" if time == latest else "go back in time"
-            warn(f"skipped the images of {where} whose stamps {fault}")
-
-
 def _info_topic(bag: Bag, topic: str) -> str:
     names = topics_of_type(bag, _CAMERA_INFO)
     image = PurePosixPath(topic.removesuffix("/compressed"))
     for beside in (str(image / "camera_info"), str(image.parent / "camera_info")):
         if beside in names:
             return beside
-    if len(names) == len(topics_of_type(bag, *_IMAGES)) == 1:
+    if len(names) == len(topics_of_type(bag, *_IMAGES)) - len(depth_topics(bag)) == 1:
         return names[0]
     raise Ec3rError(f"{bag.path} has no CameraInfo beside {topic}; give a calibration file")

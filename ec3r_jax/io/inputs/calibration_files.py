@@ -11,12 +11,16 @@ import yaml
 from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.text import Row, read_rows, read_text, split_fields
+from ec3r_jax.io.inputs import calibration_text
+from ec3r_jax.io.text import Row, read_lines, read_text, split_fields
 
 MAX_BYTES = 8 * 2**20
 MATRIX = ("camera_matrix", "k", "intrinsic_matrix", "mtx")
 _STRUCTURED = re.compile(r"^[^#\n]*[:<{]", re.M)
-_FORMS = "OpenCV, ROS, Kalibr, EuRoC, KITTI, Replica or one line of fx fy cx cy [k1 k2 p1 p2 [k3]]"
+_FORMS = (
+    "OpenCV, ROS, Kalibr, EuRoC, KITTI, Replica, ORB-SLAM, COLMAP's cameras.txt, a 3x3 matrix,"
+    " named values, or one line of fx fy cx cy [k1 k2 p1 p2 [k3]]"
+)
 
 
 class CameraFields(NamedTuple):
@@ -55,10 +59,12 @@ def read_cameras(path: Path) -> dict[str, CameraFields]:
     text = _text(path)
     if re.search(r"^\s*P\d:", text, re.M) and not text.startswith("%YAML"):
         cameras = _kitti(path, text)
+    elif pairs := calibration_text.named_values(text):
+        cameras = _named(path, _unique(path, pairs))
     elif _STRUCTURED.search(text):
         cameras = _named(path, _document(path, text))
     else:
-        cameras = _line(path)
+        cameras = _tabled(path)
     if not cameras:
         raise Ec3rError(f"{path} describes no camera in a known form: {_FORMS}")
     return cameras
@@ -67,7 +73,8 @@ def read_cameras(path: Path) -> dict[str, CameraFields]:
 def read_section(path: Path, name: str) -> CameraFields:
     """The part of a file under `name`, such as imu0, or else all that is at its top level."""
     text = _text(path)
-    document = _document(path, text) if _STRUCTURED.search(text) else None
+    is_document = _STRUCTURED.search(text) and not calibration_text.named_values(text)
+    document = _document(path, text) if is_document else None
     top = document if isinstance(document, dict) else {}
     own = top.get(name)
     return (
@@ -82,13 +89,12 @@ def _text(path: Path) -> str:
     return "\n".join(text.replace("\xa0", " ").replace("\x1a", "").splitlines()).strip()
 
 
-def _line(path: Path) -> dict[str, CameraFields]:
-    rows = read_rows(path)
-    if len(rows) != 1 or len(rows[0].fields) not in (4, 8, 9, 12):
-        return {}
-    place, words = rows[0]
-    fields = {"intrinsics": words[:4], "distortion": words[4:], "distortion_model": "radtan"}
-    return {"": CameraFields(place, fields)}
+def _tabled(path: Path) -> dict[str, CameraFields]:
+    lines = read_lines(path)
+    found = calibration_text.colmap_cameras(lines)
+    if not found and (camera := calibration_text.tabled_camera(path, lines)):
+        found = {"": camera}
+    return {name: CameraFields(*camera) for name, camera in found.items()}
 
 
 def _kitti(path: Path, text: str) -> dict[str, CameraFields]:
@@ -103,9 +109,11 @@ def _named(path: Path, document: Any) -> dict[str, CameraFields]:
     if not isinstance(document, dict):
         return {}
     top = CameraFields(str(path), document)
+    if top.key("fl_x"):
+        return {"": CameraFields(top.place, calibration_text.from_corner(top.place, document))}
     if _is_camera(top):
         return {"": top}
-    cameras = {}
+    cameras, document = {}, document | _orb_slam(document)
     for name, value in document.items():
         if re.fullmatch(r"[MK]\d", name):  # OpenCV's stereo calibration.
             own = {"camera_matrix": value, "distortion": document.get(f"D{name[1]}", [])}
@@ -115,8 +123,22 @@ def _named(path: Path, document: Any) -> dict[str, CameraFields]:
     return cameras
 
 
+def _orb_slam(document: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Camera.width holds for Camera1 and Camera2 too, but nothing of the lens does."""
+    groups: dict[str, dict[str, Any]] = {}
+    for key, value in document.items():
+        if parts := re.fullmatch(r"(Camera\d?)\.(\w+)", key):
+            groups.setdefault(parts[1], {})[parts[2].replace("type", "model")] = value
+    shared = {
+        k: v for k, v in groups.get("Camera", {}).items() if k in ("model", "width", "height")
+    }
+    return {name: shared | fields for name, fields in groups.items()}
+
+
 def _is_camera(camera: CameraFields) -> bool:
-    return camera.key("intrinsics", "fx", *MATRIX) is not None
+    return camera.key("intrinsics", "fx", *MATRIX) is not None or bool(
+        camera.key("f") and camera.key("cx")
+    )
 
 
 def _document(path: Path, text: str) -> Any:
@@ -131,6 +153,7 @@ def _document(path: Path, text: str) -> Any:
             return json.loads(bare, object_pairs_hook=lambda pairs: _unique(path, pairs))
         # OpenCV's first line is not YAML. Nodes are taken as they are, so its tags do no harm.
         bare = re.sub(r"^%YAML.*", "", _printable(text), flags=re.M).expandtabs(4)
+        bare = re.sub(r"^([\w.]+:)(?=\S)", r"\1 ", bare, flags=re.M)  # OpenCV needs no space.
         return _from_yaml(path, next(yaml.compose_all(bare, yaml.BaseLoader), None), {})
     except (ElementTree.ParseError, yaml.YAMLError, ValueError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())

@@ -15,8 +15,8 @@ _IMAGE = struct.Struct("<I7dI")
 _POINT_BYTES = 24
 
 
-def read_colmap_poses(path: Path) -> dict[str, Float[np.ndarray, "4 4"]]:
-    """`world_from_camera` by image name. Of several models below `path`, the largest is read."""
+def read_colmap_model(path: Path) -> tuple[Path, dict[str, Float[np.ndarray, "4 4"]]]:
+    """The largest model below `path`: its file of images, and `world_from_camera` by name."""
     places = ("", "*/", "sparse/*/")
     found = (
         [path] if path.is_file() else [p for d in places for f in FILES for p in path.glob(d + f)]
@@ -33,7 +33,7 @@ def read_colmap_poses(path: Path) -> dict[str, Float[np.ndarray, "4 4"]]:
     if not np.isfinite(rows).all():
         raise Ec3rError(f"{file} holds a pose that is not finite")
     camera_from_world = pose_matrices(rows[:, 4:], rows[:, [1, 2, 3, 0]], file)
-    return dict(zip(images, np.linalg.inv(camera_from_world), strict=True))
+    return file, dict(zip(images, np.linalg.inv(camera_from_world), strict=True))
 
 
 def _text(path: Path) -> dict[str, list[float]]:

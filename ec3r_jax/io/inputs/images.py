@@ -93,10 +93,20 @@ def check_size(width: int, height: int, name: object) -> None:
 def read_depth(path: Path, units_per_metre: float) -> Float[np.ndarray, "h w"]:
     """Metres from a 16-bit image, with 0 where it holds 0 or 65535."""
     with _opened(path) as image:
-        if not image.mode.startswith("I"):
-            raise UnreadableImage(f"{path} is not a 16-bit depth image")
-        units = np.asarray(image)
+        units = _depth_units(image, path)
     return (np.where(units == 65535, 0, units) / units_per_metre).astype(np.float32)
+
+
+def decode_depth(data: bytes, name: str) -> np.ndarray:
+    """The integers in the bytes of a 16-bit image."""
+    with _decoding(io.BytesIO(data), name) as image:
+        return _depth_units(image, name)
+
+
+def _depth_units(image: Image.Image, name: object) -> np.ndarray:
+    if not image.mode.startswith("I"):
+        raise UnreadableImage(f"{name} is not a 16-bit depth image")
+    return np.asarray(image)
 
 
 def _colour(image: Image.Image) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.inputs.images import SUFFIXES, list_images, read_depth
-from ec3r_jax.io.text import read_numbers, read_rows
+from ec3r_jax.io.tables import in_unit, read_fields, read_table
 
 NUMBERED_FPS = 30
 TUM_DEPTH_UNITS = 5000
@@ -92,7 +92,7 @@ def kitti(folder: Path, depth: bool) -> list[Entry] | None:
     camera = kitti_camera(folder)
     if not camera or not (folder / "times.txt").is_file():
         return None
-    times, images = read_numbers(folder / "times.txt", 1)[:, 0], numbered(camera, r"(\d+)")
+    times, images = read_table(folder / "times.txt", ["time"])[:, 0], numbered(camera, r"(\d+)")
     if images and max(images) >= len(times):
         last = images[max(images)]
         raise Ec3rError(f"{folder / 'times.txt'} has {len(times)} rows, too few for {last}")
@@ -140,15 +140,16 @@ def numbered(folder: Path, pattern: str) -> dict[int, Path]:
 
 
 def _listed(listing: Path, folder: Path, ticks_per_second: float) -> list[Entry]:
-    entries = []
-    for row in read_rows(listing, max_fields=2):
+    rows, (stated, _) = read_fields(listing, ("time", "file"), max_fields=2)
+    for row in rows:
         if len(row.fields) < 2 or not row.fields[1].lower().endswith(SUFFIXES):
             raise Ec3rError(f"{row.place}: expected a time and the name of an image")
-        path = folder / row.fields[1].replace("\\", "/")
-        entries.append(Entry(row.number(0) / ticks_per_second, path))
-    if not entries:
+    if not rows:
         raise Ec3rError(f"{listing} lists no images")
-    entries = sorted(dict.fromkeys(entries))
+    ticks = np.array([row.number(0) for row in rows])
+    times = (ticks / in_unit(ticks, "time", stated, ticks_per_second)).tolist()
+    paths = (folder / row.fields[1].replace("\\", "/") for row in rows)
+    entries = sorted(dict.fromkeys(map(Entry, times, paths)))
     for first, second in pairwise(entries):
         if first.time == second.time:
             names = f"{first.image.name} and {second.image.name}"

@@ -1,14 +1,15 @@
 """The pixels of sensor_msgs/Image and sensor_msgs/CompressedImage."""
 
 import re
+import struct
 from typing import Any
 
 import cv2
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Float, UInt8
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.inputs.images import UnreadableImage, check_size, decode_colour
+from ec3r_jax.io.inputs.images import UnreadableImage, check_size, decode_colour, decode_depth
 
 # An encoding less its bits: its channels, and the conversion to RGB.
 _LAYOUTS: dict[str, tuple[int, int | None]] = {
@@ -34,11 +35,63 @@ _ALIASES = {
     "yuv422_yuy2": "yuyv8",
     "yuyv": "yuyv8",
 }
+_DEPTH = {"16uc1": ("u2", 1000), "mono16": ("u2", 1000), "32fc1": ("f4", 1)}
+"""The type of a pixel, and by REP 118 the units in a metre."""
+_DEPTH_HEADER = struct.Struct("<iff")
 
 
 def to_rgb(message: Any, name: str) -> UInt8[np.ndarray, "h w 3"]:
     """16 bits are cut to the upper 8. `name` is what errors call the image."""
     return _compressed(message, name) if hasattr(message, "format") else _raw(message, name)
+
+
+def is_depth(message: Any, topic: str) -> bool:
+    """mono16 is also what thermal cameras write, so there the topic's name decides."""
+    encoding = _encoding(message)
+    return encoding in _DEPTH and (encoding != "mono16" or "depth" in topic.lower())
+
+
+def to_depth(message: Any, name: str, units: float | None) -> Float[np.ndarray, "h w"]:
+    """In metres, and 0 where unknown. `units` in a metre replace those of the encoding."""
+    if (encoding := _encoding(message)) not in _DEPTH:
+        raise UnreadableImage(f"{name} has the encoding {encoding!r}")
+    kind, usual = _DEPTH[encoding]
+    if hasattr(message, "format"):
+        values = _compressed_depth(message, kind, name)
+    else:
+        dtype = np.dtype(kind).newbyteorder(">" if message.is_bigendian else "<")
+        values = _rows(message, dtype.itemsize, name).copy().view(dtype)
+    known = np.isfinite(values) & (values > 0) & (values != 65535)
+    return (np.where(known, values, 0) / (units or usual)).astype(np.float32)
+
+
+def _encoding(message: Any) -> str:
+    """A compressed image's format begins with the encoding that it had."""
+    stated = message.format if hasattr(message, "format") else message.encoding
+    return re.split(r"\W", stated)[0].lower()
+
+
+def _compressed_depth(message: Any, kind: str, name: str) -> np.ndarray:
+    """compressed_depth_image_transport puts a header before the PNG, and inverts floats."""
+    data = message.data.tobytes()
+    if "rvl" in message.format.lower():
+        raise Ec3rError(f"{name} is compressed with RVL; only PNG is supported")
+    if "compresseddepth" not in message.format.lower():
+        return decode_depth(data, name)
+    codes = decode_depth(data[_DEPTH_HEADER.size :], name)
+    if kind == "u2":
+        return codes
+    _, scale, offset = _DEPTH_HEADER.unpack_from(data)
+    return np.divide(scale, codes - offset, out=np.zeros(codes.shape), where=codes > max(offset, 0))
+
+
+def _rows(message: Any, pixel_bytes: int, name: str) -> UInt8[np.ndarray, "h bytes"]:
+    width, height, step = message.width, message.height, message.step
+    check_size(width, height, name)
+    row = width * pixel_bytes
+    if not (height and 0 < row <= step and step * height <= len(message.data)):
+        raise UnreadableImage(f"{name} has too few bytes for {width}x{height} {message.encoding}")
+    return message.data[: step * height].reshape(height, step)[:, :row]
 
 
 def _compressed(message: Any, name: str) -> np.ndarray:
@@ -56,14 +109,9 @@ def _raw(message: Any, name: str) -> np.ndarray:
     if not match or match[1] not in _LAYOUTS:
         what = "a depth map" if encoding in ("16uc1", "32fc1") else "not supported"
         raise Ec3rError(f"{name} has the encoding {message.encoding!r}, which is {what}")
-    width, height, step = message.width, message.height, message.step
-    check_size(width, height, name)
     channels, sample_bytes = _LAYOUTS[match[1]][0], int(match[2]) // 8
-    row = width * channels * sample_bytes
-    if not (height and 0 < row <= step and step * height <= len(message.data)):
-        raise UnreadableImage(f"{name} has too few bytes for {width}x{height} {encoding}")
-    rows = message.data[: step * height].reshape(height, step)[:, :row]
-    samples = rows.reshape(height, width, channels, sample_bytes)
+    rows = _rows(message, channels * sample_bytes, name)
+    samples = rows.reshape(message.height, message.width, channels, sample_bytes)
     return _converted(samples[..., 0 if message.is_bigendian else -1], match[1], name)
 
 

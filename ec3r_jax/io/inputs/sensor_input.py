@@ -34,7 +34,7 @@ def attach(
         tuple(camera for camera, _ in found.values()),
         _imu(_rig(request, source), source, warn) if "imu" in request.use else None,
         _velocity(request.velocity, request.rig, source) if request.velocity else None,
-        sensor_logs.read_priors(request.priors, source.times) if request.priors else None,
+        sensor_logs.read_priors(request.priors, source) if request.priors else None,
     )
     sensor_checks.check_sensors(sensors)
     sensor_checks.check_clocks(sensors, *source.span())

@@ -1,5 +1,6 @@
 """Any supported input as one stream of captures."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from ec3r_jax.io.inputs.calibration import file_camera, no_calibration, to_calib
 from ec3r_jax.io.inputs.calibration_files import CameraFields, read_cameras
 from ec3r_jax.io.inputs.masks import Labelled, masker
 from ec3r_jax.io.inputs.sensor_input import Request, attach
-from ec3r_jax.io.inputs.sources import Reader, Source, checked_slice, in_depth_units, open_source
+from ec3r_jax.io.inputs.sources import Depth, Reader, Source, checked_slice, open_source
 from ec3r_jax.settings import Sensor, sensor_names
 from ec3r_jax.slam.captures import Calibration, Capture
 
@@ -57,6 +58,7 @@ def open_sequence(
     depth_units: float | None = None,
     pose_priors: str | os.PathLike[str] | None = None,
     velocity_log: str | os.PathLike[str] | None = None,
+    depth_topic: str | None = None,
 ) -> Sequence:
     """Opens a video, a ROS bag, a folder of images or a data set. It cannot be traced.
 
@@ -68,6 +70,7 @@ def open_sequence(
     `use` names the sensors to read: depth, stereo, imu. Their calibration is the data set's, or
     that in the Kalibr file `rig`. `depth_units` are the stored units in a metre. `pose_priors` is
     a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and attitude.
+    `depth_topic` chooses among a bag's depth topics.
     """
     path, use = Path(path), sensor_names(use)
     request = Request(use, _path(rig), _path(pose_priors), _path(velocity_log))
@@ -82,9 +85,8 @@ def open_sequence(
         raise Ec3rError(f"{path} does not exist")
     if rig and topic is None and bags.is_bag(path):
         topic = next(iter(read_cameras(Path(rig)).values())).word("rostopic") or None
-    source = open_source(path, fps, depth or "depth" in use, chosen, topic)
-    if depth_units is not None or "depth" in use:
-        source = in_depth_units(source, depth_units)
+    maps = _depth(depth, Depth(depth_units, depth_topic, "depth" in use))
+    source = open_source(path, fps, maps, chosen, topic)
     sequence = Sequence(source.kind, source.count, lambda warn: _captures(source.read(warn)))
     first = list(islice(sequence, 2))
     if (usable := len(first)) < 2:
@@ -104,6 +106,17 @@ def open_sequence(
         read = attach(request, source, known, read, sequence._warn)
     topic = source.name if source.bag else None
     return replace(sequence, _read=lambda warn: _captures(read(warn), known), use=use, topic=topic)
+
+
+def _depth(is_wanted: bool, depth: Depth) -> Depth | None:
+    if depth.units is not None and not 0 < depth.units < math.inf:
+        raise Ec3rError(f"depth units must be a positive number, not {depth.units}")
+    if is_wanted or depth.is_metric:
+        return depth
+    if depth.units or depth.topic:
+        given = "depth units are" if depth.units else "a depth topic is"
+        raise Ec3rError(f"{given} given, but no depth is read; add --use depth")
+    return None
 
 
 def _path(given: str | os.PathLike[str] | None) -> Path | None:

@@ -8,11 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ec3r_jax.errors import Ec3rError, Warn
-from ec3r_jax.io.inputs import bags, video
+from ec3r_jax.io.inputs import bag_depth, bags, video
 from ec3r_jax.io.inputs.calibration import folder_camera
 from ec3r_jax.io.inputs.calibration_files import CameraFields
 from ec3r_jax.io.inputs.images import (
@@ -24,7 +25,7 @@ from ec3r_jax.io.inputs.images import (
     read_photo,
 )
 from ec3r_jax.io.inputs.layouts import Entry, recognise
-from ec3r_jax.io.inputs.masks import Label, Labelled
+from ec3r_jax.io.inputs.masks import Labelled
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend.sensor_checks import median_depth
 
@@ -51,11 +52,8 @@ class Source:
     entries: list[Entry] = field(default_factory=list)
     """Of a folder's chosen frames."""
     bag: bags.Bag | None = None
-
-    def times(self) -> dict[Label, float]:
-        if self.entries:
-            return {entry.image.name: entry.time for entry in self.entries}
-        return {label: capture.time for label, capture in self.read(lambda _: None)}
+    whole: Reader | None = None
+    """Of a video or a bag: every frame, chosen or not."""
 
     def span(self) -> tuple[float, float]:
         """The end of a stream is not known before it is read."""
@@ -75,25 +73,34 @@ def checked_slice(fps: float, start: int, stop: int | None, stride: int) -> slic
     return slice(start, stop, stride)
 
 
-def open_source(path: Path, fps: float, depth: bool, chosen: slice, topic: str | None) -> Source:
+class Depth(NamedTuple):
+    """How to read depth maps."""
+
+    units: float | None = None
+    """In a metre, in place of the input's own."""
+    topic: str | None = None
+    is_metric: bool = False
+    """Whether the result's unit rests on them, so that their own is checked."""
+
+
+def open_source(
+    path: Path, fps: float, depth: Depth | None, chosen: slice, topic: str | None
+) -> Source:
     """The chosen frames of whatever `path` is, which must exist."""
     if bags.is_bag(path):
         return _open_bag(path, depth, chosen, topic)
+    topic = topic or (depth.topic if depth else None)
     if topic is not None:
         raise Ec3rError(f"{path} is not a ROS bag, so it has no topic {topic}")
-    return (_open_folder if path.is_dir() else _open_video)(path, fps, depth, chosen)
+    source = (_open_folder if path.is_dir() else _open_video)(path, fps, bool(depth), chosen)
+    if depth and depth.units:
+        return _in_depth_units(source, depth.units)
+    if depth and depth.is_metric:
+        _check_indoors(source, [entry.depth for entry in source.entries if entry.depth])
+    return source
 
 
-def in_depth_units(source: Source, units: float | None) -> Source:
-    """With depth in the units given. Without any, the data set's must give plausible depths."""
-    readers = [entry.depth for entry in source.entries if entry.depth]
-    if units is None:
-        _check_indoors(source, readers)
-        return source
-    if not 0 < units < math.inf:
-        raise Ec3rError(f"depth units must be a positive number, not {units}")
-    if not readers:
-        raise Ec3rError("depth units are given, but no depth is read; add --use depth")
+def _in_depth_units(source: Source, units: float) -> Source:
     entries = [
         entry._replace(depth=entry.depth and partial(entry.depth, units_per_metre=units))
         for entry in source.entries
@@ -115,15 +122,21 @@ def _check_indoors(source: Source, readers: list[Callable[..., np.ndarray]]) -> 
         )
 
 
-def _open_bag(path: Path, depth: bool, chosen: slice, topic: str | None) -> Source:
-    if depth:
-        raise Ec3rError(_no_depth(path))
+def _open_bag(path: Path, depth: Depth | None, chosen: slice, topic: str | None) -> Source:
     bag = bags.open_bag(path)
     topic = bags.image_topic(bag, topic)
+    maps = depth and bag_depth.depth_topic(bag, topic, depth.topic)
+
+    def read(warn: Warn) -> Labelled:
+        frames = bags.read_images(bag, topic, chosen, warn)
+        return (
+            bag_depth.with_depth(frames, bag, maps, depth.units, warn) if depth and maps else frames
+        )
+
     numbers = range(bag.topics[topic].messages)[chosen]
-    read = partial(bags.read_images, bag, topic, chosen)
     camera = partial(bags.camera_info, bag, topic)
-    return Source(path, "bag", len(numbers), read, numbers, topic, camera, bag=bag)
+    whole = partial(bags.read_images, bag, topic, slice(None))
+    return Source(path, "bag", len(numbers), read, numbers, topic, camera, bag=bag, whole=whole)
 
 
 def _open_video(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
@@ -135,8 +148,8 @@ def _open_video(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
     if depth:
         raise Ec3rError(_no_depth(path))
     numbers = range(total or sys.maxsize)[chosen]
-    read = partial(video.read_video, path, fps, chosen)
-    return Source(path, "video", len(numbers) if total else None, read, numbers)
+    read, whole = (partial(video.read_video, path, fps, part) for part in (chosen, slice(None)))
+    return Source(path, "video", len(numbers) if total else None, read, numbers, whole=whole)
 
 
 def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
@@ -165,7 +178,7 @@ def _instead(folder: Path) -> str:
 
 
 def _no_depth(path: Path) -> str:
-    return f"found no depth for the frames of {path}; it is read from TUM, 7-Scenes and Replica"
+    return f"found no depth for the frames of {path}; bags, TUM, 7-Scenes and Replica have it"
 
 
 def _usual_shape(entries: list[Entry]) -> tuple[int, ...] | None:

@@ -1,3 +1,6 @@
+import json
+import shutil
+import struct
 import sys
 
 import cv2
@@ -7,7 +10,7 @@ from PIL import Image
 from results import room_result
 
 from ec3r_jax import Ec3rError, Settings, open_sequence
-from ec3r_jax.batch import Selection, plan
+from ec3r_jax.batch import Selection, name_paths, plan
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.io.runs.run_folder import read_selection
@@ -27,14 +30,14 @@ class Recorder:
         self.store = types.get_typestore(
             types.Stores["ROS1_NOETIC" if self.ros1 else "ROS2_HUMBLE"]
         )
-        self.messages = []
+        self.messages, self.frame = [], "camera"
 
     def make(self, name, *fields, **named):
         return self.store.types[name.replace("/", "/msg/")](*fields, **named)
 
     def add(self, topic, time, name, *fields):
         stamp = self.make("builtin_interfaces/Time", int(time), round(time % 1 * 1e9))
-        header = self.make("std_msgs/Header", *[0] * self.ros1, stamp, "camera")
+        header = self.make("std_msgs/Header", *[0] * self.ros1, stamp, self.frame)
         self.messages.append((topic, self.make(f"sensor_msgs/{name}", header, *fields)))
 
     def images(self, times, pixels=RGB, encoding="rgb8", topic=TOPIC, height=48):
@@ -193,7 +196,7 @@ def test_topics(bag, tmp_path):
     capture, _ = open_sequence(path, topic=TOPIC, calibration=tmp_path / "c")
     assert capture.calibration.fx == 52
     for options, message in [
-        ({}, r"several image topics.*/cam/image_raw \(2 images\), /depth"),
+        ({}, r"several image topics.*/cam/image_raw \(2 images\), /right"),
         ({"topic": "/right/camera_info"}, "no images on /right/camera_info"),
         ({"topic": "/depth"}, "a depth map"),
         ({"topic": TOPIC, "calibration": "dataset"}, "no CameraInfo beside"),
@@ -260,3 +263,69 @@ def test_the_images_of_a_topic_that_a_rig_file_chose_can_be_exported(bag, tmp_pa
     monkeypatch.setattr("ec3r_jax.cli.running.finish", lambda *_: room_result())
     assert main(["run", str(path), "--out", str(tmp_path / "out"), "--rig", str(rig)]) == 0
     assert times(open_sequence(path, **read_selection(tmp_path / "out"))) == [3, 4]
+
+
+METRES = np.where(np.tri(48, 64), 2.5, 0)
+
+
+def png(codes):
+    return cv2.imencode(".png", codes.astype(np.uint16))[1].tobytes()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "data"),
+    [
+        ("16UC1", (1000 * METRES).astype("<u2")),
+        ("mono16", (1000 * METRES).astype(">u2")),
+        ("32FC1", np.where(METRES, METRES, np.nan).astype("<f4")),
+        ("16UC1; compressedDepth png", bytes(12) + png(1000 * METRES)),
+        # Its default quantisation, which codes 2.5 m as 10100 / 2.5 - 1009.
+        ("32FC1; compressedDepth", struct.pack("<iff", 0, 10100, -1009) + png(3031 * (METRES > 0))),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_depth_goes_to_the_nearest_image(bag, encoding, data):
+    for time in 0.5, 0.99, 2.1, 3.01:
+        if isinstance(data, bytes):
+            bag.add("/depth", time, "CompressedImage", encoding, np.frombuffer(data, np.uint8))
+        else:
+            bag.images([time], data, encoding, "/depth")
+    path = bag.images([1, 2, 3]).info("/cam/camera_info", 100).write()
+    first, second, third = open_sequence(path, use=["depth"])
+    np.testing.assert_allclose([first.depth, third.depth], [METRES] * 2, 1e-6)
+    assert second.depth is None and next(iter(open_sequence(path))).depth is None
+
+
+def test_depth_must_be_registered_to_the_images(bag, need, tmp_path):
+    bag.images([1, 2])
+    for bag.frame, topic, value in ("infrared", "/raw", 1000), ("camera", "/aligned", 2000):
+        bag.images([1, 2], np.full((48, 64), value, "u2"), "16UC1", topic)
+    path = bag.write()
+
+    def metres(**options):
+        return next(iter(open_sequence(path, depth=True, **options))).depth.max()
+
+    assert (metres(), metres(depth_topic="raw"), metres(depth_units=4000)) == (2, 1, 0.5)
+    with pytest.raises(Ec3rError, match=r"no depth on /cam/image_raw.*/aligned, /raw"):
+        metres(depth_topic=TOPIC)
+    other = Recorder(need, tmp_path, "bag").images([1, 2])
+    other.frame = "infrared"
+    path = other.images([1, 2], np.ones((48, 64), "u2"), "16UC1", "/raw").write()
+    with pytest.raises(Ec3rError, match=r"no depth in camera.*--depth-topic"):
+        metres()
+
+
+def test_batch_and_eval_take_a_bag(bag, tmp_path, room_run, capsys):
+    path = bag.images([1, 2], np.full((48, 64), 900, "u2"), "16UC1", "/depth").images([1, 2])
+    path, settings = path.info("/cam/camera_info", 100).write(), Settings(use=("depth",))
+    (job,) = plan(name_paths([path]), {"depth": settings}, tmp_path / "out")
+    assert [c.depth.max() for c in job.selection.open(job.sequence, settings)] == [
+        np.float32(0.9)
+    ] * 2
+    assert main(["eval", str(path), str(room_run)]) == 1
+    assert "poses are not read from a bag's topics" in capsys.readouterr().err
+    shutil.copy(room_run / "trajectory.txt", path.parent / "groundtruth.txt")
+    assert (
+        main(["eval", str(path), str(room_run), "--json", "--plot", str(tmp_path / "a.png")]) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["ate"] < 1e-6

@@ -41,6 +41,21 @@ projection_matrix: {rows: 3, cols: 4, data: [50, 0, 40, 0, 0, 50, 30, 0, 0, 0, 1
 """
 KITTI = "P0: 50 0 40 0 0 50 30 0 0 0 1 0\nP2: 6e+01 0 39.5 4 0 61 30.25 0 0 0 1 0\nTr: 1 0 0\n"
 REPLICA = json.dumps({"camera": {"w": 80, "h": 60, "fx": 60, "fy": 61, "cx": 39.5, "cy": 30.25}})
+NAMED = "fx 60\nfy 61\ncx 39.5\ncy 30.25\n"
+BROWN = {"k1": -0.2, "k2": 0.05, "p1": 0.001, "p2": 2e-05}
+ORB_SLAM = """%YAML:1.0
+File.version: "1.0"
+Camera.type: "PinHole"
+Viewer.PointSize:2
+Camera.width: 160
+Camera.height: 120
+Camera1.fx: 120
+Camera1.fy: 122
+Camera1.cx: 79.5
+Camera1.cy: 61
+Camera1.k1: -0.2
+Camera1.k2: 0.05
+"""
 
 
 def lay_out(folder, pattern="{}.png", files=None):
@@ -71,6 +86,28 @@ def camera(folder, calibration):
         (EUROC.encode("utf-8-sig"), RADIAL),
         (ROS, FIVE),
         (REPLICA, PINHOLE),
+        ("cy;cx;k2;k1;f_y;f_x;p1;p2\n30,25;39,5;0,05;-0,2;61;60;0,001;2e-05", RADIAL),
+        ("60 0 39.5\n0 61 30.25\n0 0 1", PINHOLE),
+        ("60, 0, 39.5, 0, 61, 30.25, 0, 0, 1", PINHOLE),
+        ("K = [[60.  0. 39.5]\n [ 0. 61. 30.25]\n [ 0.  0.  1.]]", PINHOLE),
+        ("60 0 39.5 0\n0 61 30.25 0\n0 0 1 0\n0 0 0 1", PINHOLE),
+        ("60 0 39.5\n0 61 30.25\n0 0 1\n-0.2 0.05 0.001 2e-05 0.01", FIVE),
+        (NAMED, PINHOLE),
+        ("My camera\nfx = 60 px, fy = 61 px\ncx=39,5 cy=30,25  # by hand", PINHOLE),
+        (f"{NAMED}model: fisheye\nk1: -0.2\nk2: 0.05\nk3: 0.001\nk4: 2e-05", FISHEYE),
+        (json.dumps({"fx": 60, "fy": 61, "cx": 39.5, "cy": 30.25} | BROWN), RADIAL),
+        (json.dumps({"fl_x": 60, "fl_y": 61, "cx": 40, "cy": 30.75, "frames": []} | BROWN), RADIAL),
+        (ORB_SLAM + "Camera1.p1: 0.001\nCamera1.p2: 2e-05\nCamera1.k3: 0.01", FIVE),
+        (
+            ORB_SLAM.replace("PinHole", "KannalaBrandt8") + "Camera1.k3: 0.001\nCamera1.k4: 2e-05",
+            FISHEYE,
+        ),
+        ("# Number of cameras: 1\n7 OPENCV 80 60 60 61 40 30.75 -0.2 0.05 0.001 2e-05", RADIAL),
+        ("1 OPENCV_FISHEYE 160 120 120 122 80 61.5 -0.2 0.05 0.001 2e-05", FISHEYE),
+        (
+            "1 SIMPLE_RADIAL 80 60 60 40 30.75 -0.2",
+            replace(PINHOLE, fy=60, distortion=(-0.2, 0, 0, 0)),
+        ),
         (KALIBR.replace("60, 61, 39.5, 30.25", "120, 122, 79.5, 61")[:-9] + "[160, 120]", RADIAL),
     ],
 )
@@ -100,6 +137,23 @@ def test_a_file_of_several_cameras_is_parsed_whole_and_the_choice_is_reported(tm
         open_sequence(lay_out(tmp_path / "cam1"), calibration=path)
 
 
+@pytest.mark.parametrize(
+    ("name", "k1"),
+    [
+        ("other_order.csv", 0),
+        ("matrix.txt", 0),
+        ("named.json", -0.28),
+        ("orb_slam.yaml", 0.26),
+        ("cameras.txt", 0.26),
+    ],
+)
+def test_the_calibrations_that_people_typed(shared, name, k1):
+    sequence = open_sequence(shared / "data/tum_fr1_xyz", calibration=shared / "data/typed" / name)
+    found = next(iter(sequence)).calibration
+    assert (found.fx, found.fy, found.cx, found.cy) == pytest.approx((517.3, 516.5, 318.6, 255.3))
+    assert (*found.distortion, 0)[0] == k1
+
+
 def test_a_line_for_another_resolution_is_suspected(tmp_path):
     lay_out(tmp_path, files={"c": "30 30 20 15"})
     assert "another resolution" in open_sequence(tmp_path, calibration=tmp_path / "c").warnings[0]
@@ -109,7 +163,14 @@ def test_a_line_for_another_resolution_is_suspected(tmp_path):
     ("text", "message"),
     [
         ("", "describes no camera"),
-        ("60 0 40\n0 60 30\n0 0 1", "describes no camera"),
+        ("60 0 40\n0 60 30", "describes no camera"),
+        ("60 0 0\n0 60 0\n40 30 1", "must have the rows"),
+        ("fx,cx,fx,cy\n60,40,60,30", "ambiguous: it has fx twice"),
+        ("fx cx fy cy\n60 40 60 30 0 0 0 0", "another order .* 4 names for 8 columns"),
+        ("fx = 60\ncx = 40\ncy = 30", "lacks fy"),
+        (f"{NAMED}k1 -0.2\nk2 0\nk3 0\nk4 0.1", "may be a fisheye's"),
+        ("1 FOV 80 60 60 60 40 30 0.9", "the model FOV is not one of"),
+        ("1 PINHOLE 80 60 60 40 30", "PINHOLE takes fx fy cx cy, not 3 numbers"),
         ("rate_hz: 20", "describes no camera"),
         ("a: [1", "not valid YAML"),
         ("<a><b></a>", "not valid YAML, XML"),

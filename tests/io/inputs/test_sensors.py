@@ -11,7 +11,7 @@ from results import room_result
 from ec3r_jax import Capture, Ec3rError, Sensors, Settings, open_sequence, run
 from ec3r_jax.cli.flags import gather_sensors
 from ec3r_jax.export import export
-from ec3r_jax.io.inputs.colmap_poses import read_colmap_poses
+from ec3r_jax.io.inputs.colmap_poses import read_colmap_model
 from ec3r_jax.io.runs.checkpoints import _sensors_digest
 from ec3r_jax.io.settings_file import read_settings, write_settings
 from ec3r_jax.slam.frontend.sensor_checks import log_warnings
@@ -152,7 +152,7 @@ def test_colmap_models_are_read_as_pycolmap_reads_them(need, tmp_path):
     (tmp_path / "text").mkdir()
     model.write_text(tmp_path / "text")
     for folder in ("colmap", "text"):
-        poses = read_colmap_poses(tmp_path / folder)
+        _, poses = read_colmap_model(tmp_path / folder)
         assert len(poses) == len(model.images) > 2
         for image in model.images.values():
             theirs = image.cam_from_world().inverse().matrix()
@@ -162,4 +162,4 @@ def test_colmap_models_are_read_as_pycolmap_reads_them(need, tmp_path):
     file = tmp_path / "colmap/sparse/0/images.bin"
     file.write_bytes(file.read_bytes()[:-9])
     with pytest.raises(Ec3rError, match="cut short"):
-        read_colmap_poses(file)
+        read_colmap_model(file)
