@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ec3r_jax.settings import Settings as Settings
     from ec3r_jax.slam.captures import Calibration as Calibration
     from ec3r_jax.slam.captures import Capture as Capture
+    from ec3r_jax.slam.captures import Gps as Gps
     from ec3r_jax.slam.captures import Imu as Imu
     from ec3r_jax.slam.captures import RigCamera as RigCamera
     from ec3r_jax.slam.captures import Sensors as Sensors
@@ -72,7 +73,7 @@ _NAMES = {
     "geometry.sim3": "Sim3",
     "io.inputs.sequence": "open_sequence",
     "settings": "Params Settings",
-    "slam.captures": "Calibration Capture Imu RigCamera Sensors VelocityLog",
+    "slam.captures": "Calibration Capture Gps Imu RigCamera Sensors VelocityLog",
     "slam.frontend.observing": "Observation follow",
     "slam.frontend.tracking": "SparseMap Status StepInfo",
     "slam.loops.graph": "Constraint LoopInfo UpdateStatus",

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 from ec3r_jax.errors import Ec3rError
 
-Sensor = Literal["depth", "stereo", "imu"]
+Sensor = Literal["depth", "stereo", "imu", "gps"]
 
 
 def sensor_names(use: Iterable[str]) -> tuple[Sensor, ...]:

@@ -63,6 +63,17 @@ class VelocityLog:
 
 
 @dataclass(frozen=True, eq=False)
+class Gps:
+    """Where the first camera was at some frames, on the captures' clock."""
+
+    times: Float[np.ndarray, " n"]
+    geodetic: Float[np.ndarray, "n 3"]
+    """WGS 84 latitude and longitude in degrees, and altitude in metres or NaN."""
+    accuracy: Float[np.ndarray, " n"] | float = 3.0
+    """The standard deviation east and north, in metres."""
+
+
+@dataclass(frozen=True, eq=False)
 class Sensors:
     """What is known beside the first camera's images, for a whole run."""
 
@@ -71,6 +82,7 @@ class Sensors:
     velocity: VelocityLog | None = None
     priors: tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 4 4"]] | None = None
     """Times and `world_from_camera` of some frames, in any unit of length."""
+    gps: Gps | None = None
 
 
 @dataclass(frozen=True)

@@ -121,3 +121,5 @@ class Result:
     """Whether a sensor has made the metre the unit of segment 0."""
     odometry: Float[np.ndarray, "n 4 4"] | None = None
     """As `world_from_camera`, but as tracked: it drifts, and no loop makes it jump."""
+    origin: tuple[float, float, float] | None = None
+    """With GPS, the latitude, longitude and altitude from which segment 0 runs east, north, up."""

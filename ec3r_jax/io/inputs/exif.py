@@ -1,15 +1,43 @@
-"""What a photo's EXIF says of its lens. A tag that makes no sense counts as absent."""
+"""What a photo's EXIF says of its lens and place. A tag that makes no sense counts as absent."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from PIL import Image
-from PIL.ExifTags import IFD, Base
+from PIL.ExifTags import GPS, IFD, Base
+
+from ec3r_jax.slam.captures import Gps
 
 FILM_DIAGONAL = math.hypot(36, 24)
 PLAUSIBLE = (0.15, 50.0)
 """Focal lengths, as multiples of the image's longer side."""
 _MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+
+
+class Fix(NamedTuple):
+    """As a row of `Gps`."""
+
+    latitude: float
+    longitude: float
+    altitude: float
+    accuracy: float
+
+
+def photo_fix(exif: Image.Exif) -> Fix | None:
+    """Receivers without a fix write zeros, or the status V."""
+    tags = exif.get_ifd(IFD.GPSInfo)
+    latitude = _degrees(tags.get(GPS.GPSLatitude), tags.get(GPS.GPSLatitudeRef), "NS")
+    longitude = _degrees(tags.get(GPS.GPSLongitude), tags.get(GPS.GPSLongitudeRef), "EW")
+    is_void = _letter(tags.get(GPS.GPSStatus)) == "V" or latitude == longitude == 0
+    if is_void or not (abs(latitude) <= 90 and abs(longitude) <= 180):
+        return None
+    altitude = _positive(tags.get(GPS.GPSAltitude)) or math.nan
+    if _letter(tags.get(GPS.GPSMeasureMode)) == "2":
+        altitude = math.nan
+    is_below = tags.get(GPS.GPSAltitudeRef) in (1, 3, b"\x01", b"\x03")
+    dilution = _positive(tags.get(GPS.GPSDOP)) or 1
+    accuracy = _positive(tags.get(GPS.GPSHPositioningError)) or dilution * Gps.accuracy
+    return Fix(latitude, longitude, -altitude if is_below else altitude, accuracy)
 
 
 def photo_focal(exif: Image.Exif, size: tuple[int, int]) -> float | None:
@@ -40,6 +68,19 @@ def from_equivalent(millimetres: float, size: tuple[int, int]) -> float | None:
 
 def plausible(focal: float, size: tuple[int, int]) -> float | None:
     return focal if PLAUSIBLE[0] < focal / max(size) < PLAUSIBLE[1] else None
+
+
+def _degrees(parts: Any, side: Any, sides: str) -> float:
+    """From degrees, minutes and seconds, or NaN. Some cameras write unused seconds as 0/0."""
+    parts = parts if isinstance(parts, tuple) else (parts,)
+    sign = {sides[0]: 1, sides[1]: -1}.get(_letter(side), math.nan)
+    if not parts or not (parts[0] == 0 or _positive(parts[0])):
+        return math.nan
+    return sign * sum(_positive(part) / 60**place for place, part in enumerate(parts))
+
+
+def _letter(value: Any) -> str:
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value))[:1].upper()
 
 
 def _positive(value: Any) -> float:

@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 from pillow_heif import register_heif_opener
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.inputs.exif import photo_focal
+from ec3r_jax.io.inputs.exif import Fix, photo_fix, photo_focal
 
 MAX_PIXELS = 120_000_000
 MAX_IMAGE_BYTES = 2**30
@@ -65,6 +65,12 @@ def read_photo(path: Path) -> tuple[UInt8[np.ndarray, "h w 3"], float | None]:
     with _opened(path) as image:
         focal = photo_focal(image.getexif(), image.size)  # Turning a TIFF drops its tags.
         return _colour(image), focal
+
+
+def read_fix(path: Path) -> Fix | None:
+    """Where the photo's EXIF says that it was taken."""
+    with _opened(path) as image:
+        return photo_fix(image.getexif())
 
 
 def decode_colour(data: bytes, name: str) -> UInt8[np.ndarray, "h w 3"]:

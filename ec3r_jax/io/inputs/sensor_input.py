@@ -35,6 +35,7 @@ def attach(
         _imu(_rig(request, source), source, warn) if "imu" in request.use else None,
         _velocity(request.velocity, request.rig, source) if request.velocity else None,
         sensor_logs.read_priors(request.priors, source) if request.priors else None,
+        sensor_logs.read_gps(source, warn) if "gps" in request.use else None,
     )
     sensor_checks.check_sensors(sensors)
     sensor_checks.check_clocks(sensors, *source.span())

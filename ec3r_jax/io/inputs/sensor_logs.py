@@ -1,6 +1,6 @@
-"""An IMU's log, a drone's velocity log and pose priors, each in order of time."""
+"""An IMU's log, a drone's velocity log, pose priors and GPS fixes, each in order of time."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ from ec3r_jax.errors import Ec3rError, Warn
 from ec3r_jax.io.inputs import bags
 from ec3r_jax.io.inputs.colmap_matching import MIN_IMAGES, times_by_content, times_by_name
 from ec3r_jax.io.inputs.colmap_poses import FILES, read_colmap_model
+from ec3r_jax.io.inputs.images import UnreadableImage, read_fix
 from ec3r_jax.io.inputs.sources import Source
 from ec3r_jax.io.tables import read_table
 from ec3r_jax.io.trajectory import Trajectory, read_trajectory
-from ec3r_jax.slam.captures import VelocityLog
+from ec3r_jax.slam.captures import Gps, VelocityLog
+from ec3r_jax.slam.sensors.gps import MIN_FIXES
 
 Table = Float[np.ndarray, "n c"]
 _IMU = "sensor_msgs/msg/Imu"
@@ -69,6 +71,25 @@ def read_priors(path: Path, source: Source) -> Trajectory:
         given = read_trajectory(path)
     rows = np.unique(given.times, return_index=True)[1]
     return Trajectory(given.times[rows], given.world_from_camera[rows])
+
+
+def read_gps(source: Source, warn: Warn) -> Gps:
+    """From the EXIF of the chosen photos."""
+    if not source.entries:
+        raise Ec3rError(
+            f"GPS is read from the EXIF of photos, and {source.path} is a {source.kind}"
+        )
+    rows = []
+    for entry in source.entries:
+        with suppress(UnreadableImage):  # Reading the frame reports it.
+            rows += [(entry.time, *fix)] if (fix := read_fix(entry.image)) else []
+    share = f"{len(rows)} of the {len(source.entries)} photos in {source.path} have a GPS position"
+    if len(rows) < MIN_FIXES:
+        raise Ec3rError(f"{share} in their EXIF, and {MIN_FIXES} are needed")
+    if len(rows) < len(source.entries):
+        warn(f"only {share}")
+    table = _in_order(np.array(rows))
+    return Gps(table[:, 0], table[:, 1:4], table[:, 4])
 
 
 def _xyz(vector: Any) -> tuple[float, float, float]:

@@ -67,16 +67,16 @@ def open_sequence(
     `topic` chooses among a bag's image topics. `calibration` is a file, or "dataset" for the
     input's own. `masks` is one image or a folder with one for each frame; black is ignored.
 
-    `use` names the sensors to read: depth, stereo, imu. Their calibration is the data set's, or
-    that in the Kalibr file `rig`. `depth_units` are the stored units in a metre. `pose_priors` is
-    a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and attitude.
-    `depth_topic` chooses among a bag's depth topics.
+    `use` names the sensors to read: depth, stereo, imu, gps. The first three need the data set's
+    calibration, or that in the Kalibr file `rig`. `depth_units` are the stored units in a metre.
+    `pose_priors` is a COLMAP model or a trajectory file, and `velocity_log` a drone's velocity and
+    attitude. `depth_topic` chooses among a bag's depth topics.
     """
     path, use = Path(path), sensor_names(use)
     request = Request(use, _path(rig), _path(pose_priors), _path(velocity_log))
     if calibration is None and request.rig:
         calibration = request.rig.absolute()
-    elif calibration is None and use:
+    elif calibration is None and {*use} - {"gps"}:
         calibration = "dataset"
     elif calibration is not None and request.rig is None and os.fspath(calibration) != "dataset":
         request = request._replace(rig=Path(calibration), rig_is_optional=True)

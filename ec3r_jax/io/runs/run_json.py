@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from dataclasses import asdict
 from importlib import metadata
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ec3r_jax.slam.captures import Calibration
 from ec3r_jax.slam.results import Intrinsics, Loop, Result
 
 FORMAT_VERSION = 1
+_ORIGIN = ("latitude", "longitude", "altitude")
 _PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
 
 
@@ -44,6 +46,7 @@ def decode_record(record: dict[str, Any]) -> Result:
         failed=record["failed"],
         calibration=known,
         metric=record.get("metric", False),
+        origin=itemgetter(*_ORIGIN)(record["origin"]) if record.get("origin") else None,
         odometry=poses.copy() if record.get("odometry") else None,
     )
 
@@ -59,6 +62,7 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "intrinsics": asdict(result.intrinsics),
         "calibration": asdict(result.calibration) if result.calibration else None,
         "metric": result.metric,
+        "origin": dict(zip(_ORIGIN, result.origin, strict=True)) if result.origin else None,
         "odometry": result.odometry is not None,
         "views": len(result.views),
         "failed": result.failed,

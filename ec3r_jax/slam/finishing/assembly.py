@@ -17,6 +17,7 @@ from ec3r_jax.slam.loops.graph import on_host
 from ec3r_jax.slam.loops.localisation import concluded
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.results import Cloud, Intrinsics, Result, View
+from ec3r_jax.slam.sensors import gps
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.system import System
 from ec3r_jax.solvers.tiling import Lens
@@ -47,6 +48,9 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
     known = slam.source.calibration
     intrinsics = _intrinsics(finished.lens, size, slam.source.size, observable)
     intrinsics = _as_given(known) if known else intrinsics
+    fixes = (
+        slam.source.sensors.gps if slam.source.sensors and "gps" in system.settings.use else None
+    )
     result = Result(
         np.array(times),
         poses,
@@ -62,6 +66,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
         calibration=known,
         metric=finished.segments[0].metric,
         odometry=smooth,
+        origin=gps.origin(fixes) if fixes and finished.is_localised() else None,
     )
     if system.within:
         return concluded(result, finished.is_localised(), system.within, system.extend)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ec3r_jax.arrays import scaling
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.captures import Sensors
+from ec3r_jax.slam.captures import Gps, Sensors
 from ec3r_jax.slam.finishing.handover import Bridge, joined
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.frontend import sensor_checks
@@ -20,11 +20,13 @@ from ec3r_jax.slam.frontend.rig.motion import Motion
 from ec3r_jax.slam.frontend.rig.ranging import Ranges
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.landmarks import usual_depths
-from ec3r_jax.slam.sensors import ekf, inertial, priors, range_factors
+from ec3r_jax.slam.sensors import ekf, gps, inertial, priors, range_factors
 from ec3r_jax.solvers.factors import Factor
 
 MAX_SCALE_SIGMA = 0.25
 """A log that leaves the scale less certain than this share has not measured it."""
+JOINING_SIGMA = 0.05
+"""GPS joins a segment to another if it leaves its scale and heading more certain than this."""
 RIG_SIGMA = (0.002, 0.02)
 """Of the rig's motion between keyframes, in metres and radians: at least, and for each metre."""
 FAR = 1e4
@@ -71,7 +73,8 @@ class Fusion:
     def needs_poses(self) -> bool:
         """Whether a sensor is compared with the motion that the images give on their own."""
         sensors = self.sensors
-        return bool(sensors.priors or sensors.velocity or (sensors.imu and not self.history.ranges))
+        lone_imu = sensors.imu and not self.history.ranges
+        return bool(sensors.priors or sensors.gps or sensors.velocity or lone_imu)
 
     def in_metres(self, segment: Segment) -> Segment:
         """Scaled by the most direct sensor that can measure it."""
@@ -85,7 +88,9 @@ class Fusion:
     def with_priors(
         self, segment: Segment, frame: PriorFrame | None
     ) -> tuple[Segment, Factor | None, PriorFrame | None]:
-        """In the priors' frame, with the factor that holds it there."""
+        """In the frame of the pose priors or of GPS, with the factor that holds it there."""
+        if self.sensors.gps:
+            return self._with_gps(self.sensors.gps, segment, frame)
         if not self.sensors.priors:
             return segment, None, frame
         frames, poses = segment.poses()
@@ -142,6 +147,36 @@ class Fusion:
         metric = [segment for segment in segments if segment.metric]
         posed = sorted(frame for segment in metric for frame in segment.frames)
         return joined(segments, [b for segment in metric for b in self._reckoned(segment, posed)])
+
+    def _with_gps(
+        self, log: Gps, segment: Segment, frame: PriorFrame | None
+    ) -> tuple[Segment, Factor | None, PriorFrame | None]:
+        """After the first, a segment joins the others only if its place is certain."""
+        frames, poses = segment.poses()
+        mounts = np.linalg.inv(self.first_from_lead[frames])
+        fixes = gps.match(log, self.times[frames])
+        found = gps.place(fixes, poses @ mounts, segment.metric)
+        if not found or found.scale_sigma > MAX_SCALE_SIGMA:
+            few = len(fixes.rows) < gps.MIN_FIXES
+            fault = "are too few" if few else "scatter nearly as far as the camera moves"
+            return segment.warned(f"the GPS fixes {fault}, so none is used"), None, frame
+        if found.outliers:
+            segment = segment.warned(f"{found.outliers} GPS fixes contradict the images")
+        if found.is_straight:
+            segment = segment.warned(
+                "the path is too straight for GPS to tell which way is up, so the camera is taken"
+                " to be held level"
+            )
+        segment = segment.moved(found.world_from_segment)
+        row = {index: row for row, index in enumerate(segment.keyframes)}
+        posed = [segment.frames[index] for index in frames[found.fixes.rows]]
+        ends = np.array([row[p.keyframe] for p in posed])
+        offsets = self.first_from_lead[frames[found.fixes.rows]] @ [
+            p.camera_from_keyframe for p in posed
+        ]
+        factor = gps.fix_factor(found.fixes, ends, _poses(segment)[ends], offsets)
+        joins = frame is None or (found.scale_sigma < JOINING_SIGMA and not found.is_straight)
+        return segment._replace(localised=joins, metric=True), factor, PriorFrame(np.zeros(3), 1.0)
 
     def _reckoned(self, segment: Segment, posed: list[int]) -> Iterator[Bridge]:
         """From wherever the segment breaks off to the next frame that has a pose in metres."""

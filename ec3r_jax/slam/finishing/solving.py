@@ -110,6 +110,7 @@ def _fusion(system: System, slam: Slam) -> Fusion:
     if "depth" in use and all(ranges.dense is None for ranges in slam.history.ranges):
         raise Ec3rError("depth is in use, but no keyframe has a depth map")
     sensors = sensors if "imu" in use else replace(sensors, imu=None)
+    sensors = sensors if "gps" in use else replace(sensors, gps=None)
     return Fusion(system.params, sensors, slam.source.rig, slam.history)
 
 

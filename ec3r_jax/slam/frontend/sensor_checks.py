@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.slam.captures import Capture, Imu, Sensors
+from ec3r_jax.slam.captures import Capture, Gps, Imu, Sensors
 from ec3r_jax.slam.frontend import log_coverage
 
 DEPTH_RANGE = (0.03, 150.0)
@@ -63,6 +63,8 @@ def check_sensors(sensors: Sensors) -> None:
     if sensors.priors:
         times, poses = sensors.priors
         _check_log("list of pose priors", times, [poses], (4, 4))
+    if sensors.gps:
+        _check_gps(sensors.gps)
     for name, pose in mounts.items():
         if not _is_rigid(np.asarray(pose)):
             raise Ec3rError(
@@ -73,9 +75,12 @@ def check_sensors(sensors: Sensors) -> None:
 def check_present(use: Sequence[str], capture: Capture) -> None:
     """Raises if the captures lack what a sensor in use needs."""
     sensors = capture.sensors or Sensors()
-    for name, present in (("stereo", sensors.cameras), ("imu", sensors.imu)):
+    for name, what, present in (
+        ("stereo", "second camera", sensors.cameras),
+        ("imu", "IMU log", sensors.imu),
+        ("gps", "GPS fixes", sensors.gps),
+    ):
         if name in use and not present:
-            what = "second camera" if name == "stereo" else "IMU log"
             raise Ec3rError(
                 f"{name} is in use, but the captures have no {what}; open the sequence with"
                 f" use=[{name!r}], or give each Capture its sensors"
@@ -106,7 +111,8 @@ def _logs(sensors: Sensors) -> dict[str, np.ndarray]:
 
 
 def _clocks(sensors: Sensors) -> dict[str, np.ndarray]:
-    return _logs(sensors) | ({"pose priors": sensors.priors[0]} if sensors.priors else {})
+    priors = {"pose priors": sensors.priors[0]} if sensors.priors else {}
+    return _logs(sensors) | priors | ({"GPS fixes": sensors.gps.times} if sensors.gps else {})
 
 
 def _check_log(name: str, times: np.ndarray, columns: list[np.ndarray], shape: tuple) -> None:
@@ -134,6 +140,19 @@ def _check_imu(imu: Imu) -> None:
     for name, value in vars(imu).items():
         if name.endswith(("_density", "_walk")) and not 0 < value < np.inf:
             raise Ec3rError(f"the IMU's {name} must be positive, not {value}")
+
+
+def _check_gps(gps: Gps) -> None:
+    _check_log(
+        "list of GPS fixes", gps.times, [np.where(np.isnan(gps.geodetic), 0, gps.geodetic)], (3,)
+    )
+    if not (np.abs(gps.geodetic[:, :2]) <= [90, 360]).all():
+        raise Ec3rError("a GPS fix must be latitude and longitude in degrees, and then altitude")
+    accuracy = np.asarray(gps.accuracy)
+    if accuracy.shape not in ((), gps.times.shape) or not np.all(
+        (accuracy > 0) & (accuracy < np.inf)
+    ):
+        raise Ec3rError("the accuracy of GPS must be one positive number, or one for each fix")
 
 
 def _is_rigid(pose: np.ndarray) -> bool:

@@ -85,6 +85,9 @@ def _check_sensors(system: System, sensors: Sensors) -> None:
     use, within = system.settings.use, system.within
     if within and sensors.priors:
         raise Ec3rError("pose priors and an earlier map would each set the frame; give one of them")
+    if "gps" in use and (within or sensors.priors):
+        other = "an earlier map" if within else "pose priors"
+        raise Ec3rError(f"GPS and {other} would each set the frame; give one of them")
     if within and not within.metric and (use or sensors.velocity):
         raise Ec3rError("the earlier map is not in metres, so a run within it can use no sensor")
     if use and sensors.velocity:
