@@ -68,6 +68,14 @@ class Camera(NamedTuple):
         xp = shrink.__array_namespace__()
         return xp.concatenate([shrink * distorted, xp.ones_like(shrink)], -1)
 
+    def magnified(self, pixels: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+        """Where pixels go when the focal length grows by this factor. On the host."""
+        return pixels + (factor - 1) * (pixels - np.asarray(self.centre))
+
+    def zoomed(self, factor: float) -> Camera:
+        """On the host."""
+        return Camera.on_host(self.focal * factor, self.centre, self.radial)
+
     def resized(self, factor_xy: Float[Array, "2"]) -> Camera:
         """The camera of the same image after scaling its sides by nearly equal factors."""
         focal = self.focal * (factor_xy[0] * factor_xy[1]) ** 0.5

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.compilation import jit
 from ec3r_jax.solvers import factors, implicit, schur, subspace
@@ -17,7 +17,10 @@ from ec3r_jax.solvers.reprojection import (
     Estimate,
     Problem,
     Step,
+    Tiles,
     chart,
+    moved_points,
+    point_system,
     project,
     retract,
     tile_of,
@@ -34,6 +37,7 @@ class Adjustment(NamedTuple):
     inverse_range_sigma: Float[Array, "t p"]
     """Given the cameras."""
     squared_error: Float[Array, "t c p"]
+    converged: Bool[Array, ""]
 
 
 class _Linearised(NamedTuple):
@@ -71,16 +75,22 @@ def _minimised(
     first = _Linearised(
         start, *map(jnp.ones_like, (start.lens, start.inverse_range, start.lens[0]))
     )
+
+    def step(x: _Linearised, damping: Array) -> _Linearised:
+        moved = advance(problem, x.estimate, damping)
+        return moved._replace(estimate=_settled(problem, moved.estimate, effort.thorough))
+
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
-        lambda x, damping: advance(problem, x.estimate, damping),
+        step,
         first,
         effort,
         gain=lambda x: x.gain,
+        correcting=True,
     )
     estimate, variance, sigma, _ = solution.value
     errors = _squared_errors(problem, estimate)
-    return Adjustment(estimate, solution.cost, variance, sigma, errors)
+    return Adjustment(estimate, solution.cost, variance, sigma, errors, solution.converged)
 
 
 def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> Estimate:
@@ -92,7 +102,7 @@ def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> 
         return jax.vmap(partial(_tile_cost, problem, x))(tiles).sum() + _other_cost(problem, x)
 
     def zero(x: Estimate) -> Step:
-        poses = jnp.zeros((len(x.camera_from_world), 6), x.lens.dtype)
+        poses = jnp.zeros((len(x.camera_from_world), x.width()), x.lens.dtype)
         return Step(poses, *jax.tree.map(jnp.zeros_like, (x.lens, x.direction, x.variables)))
 
     def solver(product: Callable[[Step], Step], right: Step, x: Estimate, problem: Problem) -> Step:
@@ -105,14 +115,41 @@ def _held(problem: Problem, x: Estimate) -> Estimate:
     return x._replace(lens=jnp.where(problem.lens_fixed, problem.lens_mean, x.lens))
 
 
+def _point_costs(tile: Tiles, x: Estimate, kernel_scale: Array) -> Float[Array, " p"]:
+    data = tile.weight * cauchy(project(tile, x).squared_error, kernel_scale)[0]
+    return data.sum(0) + tile.prior_precision * (x.inverse_range - tile.prior_mean) ** 2
+
+
 def _tile_cost(problem: Problem, estimate: Estimate, index: Array) -> Array:
-    tile, x = tile_of(problem, estimate, index)
-    data = tile.weight * cauchy(project(tile, x).squared_error, problem.kernel_scale)[0]
-    return data.sum() + jnp.sum(tile.prior_precision * (x.inverse_range - tile.prior_mean) ** 2)
+    return _point_costs(*tile_of(problem, estimate, index), problem.kernel_scale).sum()
+
+
+def _settled(problem: Problem, estimate: Estimate, wanted: Array | bool) -> Estimate:
+    """One more step of each point alone, which a long step of the cameras has left behind."""
+
+    def settle(index: Array, estimate: Estimate) -> Estimate:
+        tile, x = tile_of(problem, estimate, index)
+        hessian, gradient = point_system(tile, x, problem.kernel_scale)
+        root = schur.inverse_cholesky(hessian)
+        step = -jnp.sum(root * jnp.sum(root * gradient[None], 1)[:, None], 0)
+        direction, rho = moved_points(x.direction[None], x.inverse_range[None], step[None])
+        trial = x._replace(direction=direction[0], inverse_range=rho[0])
+        costs = [_point_costs(tile, y, problem.kernel_scale) for y in (trial, x)]
+        better = costs[0] < costs[1]
+        direction = jnp.where(better[None], trial.direction, x.direction)
+        rho = jnp.where(better, trial.inverse_range, x.inverse_range)
+        return estimate._replace(
+            direction=estimate.direction.at[index].set(direction),
+            inverse_range=estimate.inverse_range.at[index].set(rho),
+        )
+
+    return jax.lax.fori_loop(0, problem.tile_count * wanted, settle, estimate)
 
 
 def _other_cost(problem: Problem, x: Estimate) -> Array:
     lens = jnp.sum(problem.lens_precision * (x.lens - problem.lens_mean) ** 2)
+    if x.zoom is not None:
+        lens += jnp.sum(jnp.sum(problem.zoom_prior * x.zoom[None], 1) ** 2)
     return lens + factors.cost(problem.factors, x.variables, chart(x))
 
 

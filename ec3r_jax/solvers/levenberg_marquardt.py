@@ -13,6 +13,8 @@ from ec3r_jax.solvers.kernels import Kernel
 
 MIN_DAMPING = 1e-7
 MAX_DAMPING = 1e4
+CORRECTING = 1e-4
+"""The least damping of a step that corrects a bolder one."""
 
 
 class Effort(NamedTuple):
@@ -21,6 +23,8 @@ class Effort(NamedTuple):
     """A step that changes the cost by a smaller fraction is the last."""
     enough: Array | float = 0.0
     """So is a step that lowers it, if the problem says that it gained a smaller fraction."""
+    thorough: Array | bool = False
+    """Asks a problem that has them to use the dearer steps which follow a curved valley."""
 
 
 class Solution(NamedTuple):
@@ -31,6 +35,14 @@ class Solution(NamedTuple):
     """False when the iterations ran out first."""
 
 
+class _Search(NamedTuple):
+    best: Solution
+    damping: Array
+    bold: Any
+    on_wall: Bool[Array, ""]
+    """Whether the next step is to correct `bold`."""
+
+
 def minimise(
     cost: Callable[[Any], Array],
     advance: Callable[[Any, Array], Any],
@@ -38,32 +50,52 @@ def minimise(
     effort: Effort,
     damping: float = 1e-4,
     gain: Callable[[Any], Array | float] = lambda _: jnp.inf,
+    correcting: bool = False,
 ) -> Solution:
     """Lowers `cost` until a step hardly changes it.
 
     `advance(x, damping)` returns the point that one damped step reaches on x's manifold. A step
     that raises the cost or makes it NaN is refused, so the result is never worse than `start`.
-    """
-    iterations, tolerance, enough = effort
 
-    def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        best, damping = carry
-        trial = advance(best.value, damping)
+    A long step along a curved valley lands on its wall. If the problem allows `correcting` and the
+    effort is thorough, such a step is judged only after a shorter one has come down from there.
+    """
+    iterations, tolerance, enough, thorough = effort
+
+    def iterate(carry: _Search) -> _Search:
+        best, damping, bold, on_wall = carry
+        if correcting:
+            origin = _chosen(on_wall, bold, best.value)
+            trial = advance(origin, jnp.where(on_wall, jnp.maximum(damping, CORRECTING), damping))
+        else:
+            trial = advance(best.value, damping)
         trial_cost = cost(trial)
         better = trial_cost < best.cost
-        value = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best.value)
-        done = (jnp.abs(best.cost - trial_cost) <= tolerance * best.cost) | (damping > MAX_DAMPING)
-        done |= better & (gain(trial) < enough * best.cost)
+        done = jnp.abs(best.cost - trial_cost) <= tolerance * best.cost
+        done = ~on_wall & (done | better & (gain(trial) < enough * best.cost))
         solution = Solution(
-            value, jnp.where(better, trial_cost, best.cost), best.iterations + 1, done
+            _chosen(better, trial, best.value),
+            jnp.where(better, trial_cost, best.cost),
+            best.iterations + 1,
+            done | (damping > MAX_DAMPING),
         )
-        return solution, jnp.maximum(damping * jnp.where(better, 0.2, 10.0), MIN_DAMPING)
+        wall = correcting & thorough & ~better & ~on_wall & jnp.isfinite(trial_cost)
+        factor = jnp.where(better, jnp.where(on_wall, 1.0, 0.2), jnp.where(wall, 1.0, 10.0))
+        damping = jnp.maximum(damping * factor, MIN_DAMPING)
+        return _Search(solution, damping, trial if correcting else None, wall)
 
-    def unfinished(carry: tuple[Solution, Array]) -> Array:
-        return (carry[0].iterations < iterations) & ~carry[0].converged
+    def unfinished(carry: _Search) -> Array:
+        return (carry.best.iterations < iterations) & ~carry.best.converged
 
     first = Solution(start, cost(start), jnp.int32(0), jnp.bool_(False))
-    return jax.lax.while_loop(unfinished, iterate, (first, jnp.full_like(first.cost, damping)))[0]
+    search = _Search(
+        first, jnp.full_like(first.cost, damping), start if correcting else None, first.converged
+    )
+    return jax.lax.while_loop(unfinished, iterate, search).best
+
+
+def _chosen(condition: Array, this: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, otherwise)
 
 
 def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | float) -> Array:

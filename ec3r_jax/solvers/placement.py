@@ -53,7 +53,8 @@ def place(scene: Scene) -> Scene:
     factors = [
         f if f.sets == "nothing" else replace(f, variables=next(found)) for f in scene.factors
     ]
-    return Scene(np.linalg.inv(motion @ world_from_camera), scene.lens, landmarks, tuple(factors))
+    poses = np.linalg.inv(motion @ world_from_camera)
+    return scene._replace(camera_from_world=poses, landmarks=landmarks, factors=tuple(factors))
 
 
 @jit

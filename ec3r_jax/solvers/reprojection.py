@@ -1,4 +1,4 @@
-"""The reprojection factor of bundle adjustment, with one shared camera.
+"""The reprojection factor of bundle adjustment, with one shared camera that may zoom.
 
 Observations come in tiles of a few cameras by a few hundred points (see `tiling`). The axes are t
 for tiles, c for a tile's cameras and p for its points; p comes last, where it vectorises.
@@ -45,6 +45,8 @@ class Problem(NamedTuple):
     lens_precision: Float[AnyArray, "6"]
     kernel_scale: Float[AnyArray, ""]
     factors: tuple[Factor, ...] = ()
+    zoom_prior: Float[AnyArray, "n n"] | None = None
+    """Its product with the zooms gives residuals. None unless the estimate has zooms."""
 
 
 class Estimate(NamedTuple):
@@ -56,10 +58,16 @@ class Estimate(NamedTuple):
     inverse_range: Float[AnyArray, "t p"]
     variables: tuple[AnyArray, ...] = ()
     """Of each of the problem's factors."""
+    zoom: Float[AnyArray, " n"] | None = None
+    """What each camera adds to the logarithm of the focal length. None for a lens that is fixed."""
+
+    def width(self) -> int:
+        """The unknowns of one camera: its pose, then any zoom."""
+        return 6 if self.zoom is None else 7
 
 
 class Step(NamedTuple):
-    poses: Float[Array, "n 6"]
+    poses: Float[Array, "n w"]
     lens: Float[Array, "6"]
     points: Float[Array, "t 3 p"]
     """Two turns of the direction, then the inverse range."""
@@ -72,22 +80,29 @@ class Projection(NamedTuple):
     squared_error: Float[Array, "c p"]
 
 
+def moved_points(direction: Array, inverse_range: Array, step: Array) -> tuple[Array, Array]:
+    first, second = (e.swapaxes(0, 1) for e in _across(direction.swapaxes(0, 1)))
+    turned = direction + step[:, :1] * first + step[:, 1:2] * second
+    return rigid.unit(turned, 1), inverse_range + step[:, 2]
+
+
 def retract(estimate: Estimate, step: Step) -> Estimate:
-    first, second = (e.swapaxes(0, 1) for e in _across(estimate.direction.swapaxes(0, 1)))
-    turned = estimate.direction + step.points[:, :1] * first + step.points[:, 1:2] * second
     return Estimate(
-        rigid.retract(estimate.camera_from_world, step.poses),
+        rigid.retract(estimate.camera_from_world, step.poses[:, :6]),
         estimate.lens + step.lens,
-        rigid.unit(turned, 1),
-        estimate.inverse_range + step.points[:, 2],
+        *moved_points(estimate.direction, estimate.inverse_range, step.points),
         jax.tree.map(jnp.add, estimate.variables, step.variables),
+        None if estimate.zoom is None else estimate.zoom + step.poses[:, 6],
     )
 
 
-def columns(camera: Int[Array, " c"], cameras: int) -> Array:
-    """Where some cameras, and then the lens, stand in the system of all cameras and the lens."""
-    own = 6 * camera[:, None] + jnp.arange(6)[None]
-    return jnp.concatenate([own.ravel(), 6 * cameras + jnp.arange(LENS)])
+def columns(camera: Int[Array, " c"], cameras: int, width: int = 6, used: int = 0) -> Array:
+    """Where some cameras, and then the lens, stand in the system of all cameras and the lens.
+
+    A camera has `width` columns, of which the first `used` are wanted, or else all.
+    """
+    own = width * camera[:, None] + jnp.arange(used or width)[None]
+    return jnp.concatenate([own.ravel(), width * cameras + jnp.arange(LENS)])
 
 
 def chart(estimate: Estimate) -> Chart:
@@ -97,7 +112,8 @@ def chart(estimate: Estimate) -> Chart:
         poses = rigid.retract(estimate.camera_from_world[keyframes], step[:-LENS].reshape(-1, 6))
         return rigid.inverse(poses), camera_of(estimate.lens + step[-LENS:])
 
-    return Chart(partial(columns, cameras=len(estimate.camera_from_world)), moved)
+    cameras = len(estimate.camera_from_world)
+    return Chart(partial(columns, cameras=cameras, width=estimate.width(), used=6), moved)
 
 
 def camera_of(lens: Float[Array, "6"]) -> Camera:
@@ -108,7 +124,8 @@ def tile_of(problem: Problem, estimate: Estimate, index: Array) -> tuple[Tiles, 
     tile = Tiles(*(field[index] for field in problem.tiles))
     poses = estimate.camera_from_world[tile.camera]
     points = estimate.direction[index], estimate.inverse_range[index]
-    return tile, Estimate(poses, estimate.lens, *points)
+    zoom = None if estimate.zoom is None else estimate.zoom[tile.camera]
+    return tile, Estimate(poses, estimate.lens, *points, (), zoom)
 
 
 def stored(x: Array) -> Array:
@@ -128,11 +145,15 @@ def _on_plane(point: Array) -> tuple[Array, Array, Array]:
     return point[:, :2] * reciprocal, jnp.minimum(r2, MAX_RADIUS_SQUARED), reciprocal
 
 
+def _focal(x: Estimate) -> Array:
+    return jnp.exp(x.lens[0] if x.zoom is None else x.lens[0] + x.zoom[:, None, None])
+
+
 def project(tile: Tiles, x: Estimate) -> Projection:
     rho, lens = x.inverse_range, x.lens
     point = _move(x.camera_from_world, x.direction + rho[None] * tile.origin, rho)
     xy, r2, _ = _on_plane(point)
-    stretch = jnp.exp(lens[0]) * (1 + r2 * (lens[1] + r2 * lens[2]))
+    stretch = _focal(x) * (1 + r2 * (lens[1] + r2 * lens[2]))
     residual = stretch * xy + lens[None, 3:5, None] + lens[5] * tile.sweep - tile.pixels
     error2 = jnp.where(point[:, 2] > 1e-2, residual[:, 0] ** 2 + residual[:, 1] ** 2, BEHIND)
     return Projection(point, residual, error2)
@@ -148,11 +169,25 @@ def _across(direction: Float[Array, "3 *n"]) -> tuple[Array, Array]:
 
 
 def jacobians(tile: Tiles, x: Estimate, kernel_scale: Array) -> tuple[Array, list[Array]]:
-    """Whitened derivatives by (pose, lens, 1), shaped c 13 2 p, and by the point, 3 of c 2 p."""
+    """Whitened derivatives by (camera, lens, 1), shaped c w+7 2 p, and by the point, 3 of c 2 p."""
+    rows, by_point = _derivatives(tile, x, kernel_scale)
+    return stored(jnp.stack(rows, 1)), by_point
+
+
+def point_system(tile: Tiles, x: Estimate, kernel_scale: Array) -> tuple[Array, Array]:
+    """Each point's Hessian and gradient with the cameras held, shaped 3 3 p and 3 p."""
+    rows, by_point = _derivatives(tile, x, kernel_scale)
+    stacked = stored(jnp.stack([*by_point, rows[-1]], 1))
+    products = jnp.sum(stacked[:, :3, None] * stacked[:, None], (0, 3))
+    pull = tile.prior_precision * (x.inverse_range - tile.prior_mean)
+    return products[:, :3].at[2, 2].add(tile.prior_precision), products[:, 3].at[2].add(pull)
+
+
+def _derivatives(tile: Tiles, x: Estimate, kernel_scale: Array) -> tuple[list[Array], list[Array]]:
     point, residual, error2 = project(tile, x)
     root = jnp.sqrt(tile.weight * (error2 < BEHIND) * cauchy(error2, kernel_scale)[1])[:, None]
     xy, r2, reciprocal = _on_plane(point)
-    focal, (k1, k2) = root * jnp.exp(x.lens[0]), x.lens[1:3]
+    focal, (k1, k2) = root * _focal(x), x.lens[1:3]
     stretch, slope = focal * (1 + r2 * (k1 + r2 * k2)), focal * 2 * (k1 + 2 * k2 * r2)
     is_u, is_v = jnp.eye(2, dtype=xy.dtype)[:, None, :, None]
     # (gx, gy, gz) is the gradient of each pixel coordinate by the point in the camera's frame.
@@ -163,8 +198,8 @@ def jacobians(tile: Tiles, x: Estimate, kernel_scale: Array) -> tuple[Array, lis
     rho, zero = x.inverse_range[None, None], jnp.zeros_like(x.inverse_range)
     by_turn = [py * gz - pz * gy, pz * gx - px * gz, px * gy - py * gx]
     by_lens = [stretch * xy, focal * r2 * xy, focal * r2**2 * xy, root * is_u, root * is_v]
-    rest = [*by_turn, *by_lens, root * tile.sweep, root * residual]
+    rest = [*by_turn, *by_lens[: x.width() - 6], *by_lens, root * tile.sweep, root * residual]
     axes = zip((*_across(x.direction), tile.origin), (zero, zero, zero + 1), strict=True)
     moves = [_move(x.camera_from_world, *axis) for axis in axes]
     by_point = [gx * move[:, :1] + gy * move[:, 1:2] + gz * move[:, 2:] for move in moves]
-    return stored(jnp.stack([rho * gx, rho * gy, rho * gz, *rest], 1)), by_point
+    return [rho * gx, rho * gy, rho * gz, *rest], by_point

@@ -30,14 +30,14 @@ class Eliminated(NamedTuple):
     """With L L^T a point's Hessian: L^-1, and L^-1 times its coupling to poses and (lens, 1)."""
 
     root: Float[Array, "3 3 p"]
-    poses: Float[Array, "6*c 3*p"]
+    poses: Float[Array, "w*c 3*p"]
     shared: Float[Array, "7 3*p"]
 
     @staticmethod
     def empty(problem: Problem, dtype: DTypeLike) -> "Eliminated":
         """Room for every tile's."""
         tiles, width, points = problem.tiles.weight.shape
-        shapes = (3, 3, points), (6 * width, 3 * points), (LENS + 1, 3 * points)
+        shapes = (3, 3, points), (_width(problem) * width, 3 * points), (LENS + 1, 3 * points)
         return Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
 
     def put(self, index: Array, tile: "Eliminated") -> "Eliminated":
@@ -56,26 +56,32 @@ class Reduced(NamedTuple):
 def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
     """Eliminates the points. The last row and column of the sum carry the gradient."""
     width, cameras = problem.tiles.camera.shape[1], len(problem.fixed)
+    w = estimate.width()
 
     def add(index: Array, carry: tuple[Array, Eliminated]) -> tuple[Array, Eliminated]:
         system, kept = carry
         tile, x = tile_of(problem, estimate, index)
         blocks, eliminated = eliminate(tile, x, problem.kernel_scale, damping)
-        diagonal = jnp.eye(width, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :6, None, :6]
+        diagonal = jnp.eye(width, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :w, None, :w]
         _, poses, shared = eliminated
-        own = diagonal.reshape(6 * width, -1) - _times(poses, poses.T)
-        side = blocks[:, :6, 6:].reshape(6 * width, -1) - _times(poses, shared.T)
-        corner = blocks[:, 6:, 6:].sum(0) - _times(shared, shared.T)
+        own = diagonal.reshape(w * width, -1) - _times(poses, poses.T)
+        side = blocks[:, :w, w:].reshape(w * width, -1) - _times(poses, shared.T)
+        corner = blocks[:, w:, w:].sum(0) - _times(shared, shared.T)
         local = jnp.block([[own, side], [side.T, corner]])
-        at = _columns(tile.camera, cameras)
+        at = _columns(tile.camera, cameras, w)
         return system.at[at[:, None], at[None]].add(local), kept.put(index, eliminated)
 
-    size, dtype = 6 * cameras + LENS + 1, estimate.lens.dtype
+    size, dtype = w * cameras + LENS + 1, estimate.lens.dtype
     start = jnp.zeros((size, size), dtype), Eliminated.empty(problem, dtype)
     system, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
     free, prior, pull = priors(problem, estimate)
     hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)
     gradient = free * system[:-1, -1].at[-LENS:].add(pull)
+    if problem.zoom_prior is not None:
+        at = w * jnp.arange(cameras) + 6
+        rows = problem.zoom_prior * free[at][None]
+        hessian = hessian.at[at[:, None], at[None]].add(_times(rows.T, rows))
+        gradient = gradient.at[at].add(_times(jnp.sum(problem.zoom_prior * estimate.zoom, 1), rows))
     if problem.factors:
         extra = problem.factors, estimate.variables, chart(estimate)
         hessian, gradient = factors.extended(hessian, gradient, free, *extra)
@@ -85,8 +91,8 @@ def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
 
 def priors(problem: Problem, estimate: Estimate) -> tuple[Array, Array, Float[Array, "6"]]:
     """Of the poses and the lens: which are free, their priors' precision, and the lens's pull."""
-    free = jnp.concatenate([jnp.repeat(~problem.fixed, 6), ~problem.lens_fixed])
-    poses = jnp.full(6 * len(problem.fixed), 1e-3, estimate.lens.dtype)
+    free = jnp.concatenate([jnp.repeat(~problem.fixed, estimate.width()), ~problem.lens_fixed])
+    poses = jnp.full(estimate.width() * len(problem.fixed), 1e-3, estimate.lens.dtype)
     pull = problem.lens_precision * (estimate.lens - problem.lens_mean)
     return free, jnp.concatenate([poses, problem.lens_precision]), pull
 
@@ -102,14 +108,14 @@ def back_substitute(
     extended = jnp.append(cameras, 1.0 if white is None else 0.0)
 
     def solve(index: Array, steps: Array) -> Array:
-        local = extended[_columns(problem.tiles.camera[index], len(problem.fixed))]
+        local = extended[_columns(problem.tiles.camera[index], len(problem.fixed), _width(problem))]
         root, poses, shared = (field[index] for field in points)
         taken = _times(local[: len(poses)], poses) + _times(local[len(poses) :], shared)
         left = -taken if white is None else white[index] - taken
         return steps.at[index].set(jnp.sum(root * left.reshape(3, 1, -1), 0))
 
     steps = jax.lax.fori_loop(0, problem.tile_count, solve, jnp.zeros_like(points.root[:, 0]))
-    return Step(cameras[:-LENS].reshape(-1, 6), cameras[-LENS:], steps, variables)
+    return Step(cameras[:-LENS].reshape(-1, _width(problem)), cameras[-LENS:], steps, variables)
 
 
 def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], Step]:
@@ -117,7 +123,7 @@ def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], S
     damping = 10 * jnp.asarray(jnp.finfo(estimate.lens.dtype).eps)
     hessian, _, free, points = reduce(problem, estimate, damping)
     inverse = damped_solve(hessian, jnp.diag(free.astype(hessian.dtype)), damping)
-    at = jax.vmap(_columns, (0, None))(problem.tiles.camera, len(problem.fixed))
+    at = jax.vmap(lambda c: _columns(c, len(problem.fixed), _width(problem)))(problem.tiles.camera)
 
     def apply(right: Step) -> Step:
         white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(at), -1)
@@ -129,7 +135,7 @@ def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], S
     return apply
 
 
-def _inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
+def inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
     def pivot(value: Array, diagonal: Array) -> Array:
         return jax.lax.rsqrt(jnp.maximum(value, 1e-6 * diagonal + 1e-12))
 
@@ -145,7 +151,7 @@ def _inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
 
 def eliminate(
     tile: Tiles, x: Estimate, kernel_scale: Array, damping: Array
-) -> tuple[Float[Array, "c 13 13"], Eliminated]:
+) -> tuple[Float[Array, "c w+7 w+7"], Eliminated]:
     """One tile's Gram matrix for each camera, and what its points take away from them."""
     rows, by_point = jacobians(tile, x, kernel_scale)
     flat = rows.reshape(*rows.shape[:2], -1)
@@ -153,7 +159,7 @@ def eliminate(
     stacked = jnp.stack(by_point, 1)
     hessian = jnp.sum(stacked[:, :, None] * stacked[:, None], (0, 3))
     hessian = hessian.at[2, 2].add(tile.prior_precision)
-    root = _inverse_cholesky(hessian * (1 + damping * jnp.eye(3, dtype=damping.dtype))[..., None])
+    root = inverse_cholesky(hessian * (1 + damping * jnp.eye(3, dtype=damping.dtype))[..., None])
     a, b, c = (root[None, :, k, None] * by_point[k][:, None] for k in range(3))
     white = stored(a + b + c)[:, None]
 
@@ -161,11 +167,15 @@ def eliminate(
         return part[:, :, :1] * white[..., 0, :] + part[:, :, 1:] * white[..., 1, :]
 
     pull = root[2, 2] * tile.prior_precision * (x.inverse_range - tile.prior_mean)
-    poses = couple(rows[:, :6]).reshape(-1, 3 * len(pull))
-    shared = couple(rows[:, 6:]).sum(0).at[-1, 2].add(pull).reshape(-1, 3 * len(pull))
+    poses = couple(rows[:, : x.width()]).reshape(-1, 3 * len(pull))
+    shared = couple(rows[:, x.width() :]).sum(0).at[-1, 2].add(pull).reshape(-1, 3 * len(pull))
     return blocks, Eliminated(root, poses, shared)
 
 
-def _columns(camera: Int[Array, " c"], cameras: int) -> Array:
+def _columns(camera: Int[Array, " c"], cameras: int, width: int) -> Array:
     """Where a tile's cameras, then the lens and the gradient, stand in the reduced system."""
-    return jnp.append(columns(camera, cameras), 6 * cameras + LENS)
+    return jnp.append(columns(camera, cameras, width), width * cameras + LENS)
+
+
+def _width(problem: Problem) -> int:
+    return 6 if problem.zoom_prior is None else 7

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ec3r_jax.arrays import capacity
 from ec3r_jax.geometry.camera import Camera
@@ -71,12 +71,34 @@ class Lens(NamedTuple):
         return Camera.on_host(np.exp(self.mean[0]), self.mean[3:5], self.mean[1:3])
 
 
+class Zoom(NamedTuple):
+    """What each frame adds to the logarithm of the focal length. A frame that is held keeps its."""
+
+    mean: Float[np.ndarray, " n"]
+    prior: Float[np.ndarray, "n n"]
+    """Its product with `mean` gives residuals."""
+
+    def undone(self, seen: Observations, lens: Lens) -> Observations:
+        """As the lens would have shown them without the zoom."""
+        factor = np.exp(-self.mean[seen.frame, None])
+        return seen._replace(pixels=lens.camera().magnified(seen.pixels, factor))
+
+
 class Scene(NamedTuple):
     camera_from_world: Float[np.ndarray, "n 4 4"]
     lens: Lens
     landmarks: Landmarks
     factors: tuple[Factor, ...] = ()
     """Prepared, and holding the present values of their variables."""
+    zoom: Zoom | None = None
+    held: Bool[np.ndarray, " n"] | None = None
+    """The frames that may not move. None holds the first, unless a factor sets the frame."""
+
+    def cameras(self) -> list[Camera]:
+        camera = self.lens.camera()
+        if self.zoom is None:
+            return [camera] * len(self.camera_from_world)
+        return [camera.zoomed(np.exp(zoom)) for zoom in self.zoom.mean]
 
     def is_framed(self) -> bool:
         """Whether a factor, and not the first camera, says where the world is."""
@@ -89,6 +111,7 @@ class Adjusted(NamedTuple):
     cost: float
     error: Float[np.ndarray, " o"]
     """In pixels; infinite for an observation that did not fit in a tile."""
+    converged: bool
 
 
 class Packed(NamedTuple):
@@ -136,7 +159,13 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
     fixed = ~np.isin(np.arange(len(poses)), observations.frame[used])
     for factor in scene.factors:
         fixed[factor.keyframes] = False
-    fixed[0] |= not scene.is_framed()
+    if scene.held is None:
+        fixed[0] |= not scene.is_framed()
+    else:
+        fixed[:frames] |= scene.held
+    zoom, zoom_prior, spare = None, None, len(poses) - frames
+    if scene.zoom:
+        zoom, zoom_prior = (np.pad(field, (0, spare)).astype(np.float32) for field in scene.zoom)
     problem = Problem(
         packed,
         np.int32(len(cameras)),
@@ -146,10 +175,11 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
         np.where(lens_prior.sigma > 0, lens_prior.sigma, 1).astype(np.float32) ** -2,
         np.float32(kernel_scale),
         scene.factors,
+        zoom_prior,
     )
     direction = by_point(landmarks.direction, 3**-0.5)
     variables = tuple(factor.variables for factor in scene.factors)
-    start = Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range, variables)
+    start = Estimate(poses, np.float32(scene.lens.mean), direction, inverse_range, variables, zoom)
     return Packed(problem, start, tile, column, row)
 
 
@@ -175,12 +205,14 @@ def adjust(
     lens = Lens(found.estimate.lens, np.minimum(np.sqrt(found.lens_variance), lens_prior.sigma))
     solved = zip(scene.factors, found.estimate.variables, strict=True)
     factors = tuple(replace(factor, variables=variables) for factor, variables in solved)
-    scene = Scene(found.estimate.camera_from_world[:frames], lens, landmarks, factors)
-    return Adjusted(scene, float(found.cost), error)
+    zoom = scene.zoom and scene.zoom._replace(mean=np.asarray(found.estimate.zoom)[:frames])
+    poses = found.estimate.camera_from_world[:frames]
+    scene = Scene(poses, lens, landmarks, factors, zoom, scene.held)
+    return Adjusted(scene, float(found.cost), error, bool(found.converged))
 
 
 def _solved(problem: Problem, start: Estimate, effort: Effort, solver: Solver) -> bundle.Adjustment:
-    if solver == "schur":
+    if solver == "schur" or start.zoom is not None:
         return bundle.bundle_adjust(problem, start, effort)
     found = bundle.subspace_adjust(problem, start, effort)
     if problem.lens_fixed.all():
