@@ -64,7 +64,10 @@ def _run(job: Job, started: Outcome) -> Outcome:
         notes = [*result.warnings, *report.notes]
     except Ec3rError as error:
         notes = [*result.warnings, f"not scored: {error}"]
-    return replace(started, status="done", figures=figures, notes=notes, preset=settings.preset)
+    assert result.quality is not None
+    figures["expected_error"] = result.quality.expected_error
+    done = replace(started, status="done", preset=settings.preset, verdict=result.quality.verdict)
+    return replace(done, figures=figures, notes=[*notes, *result.quality.lines()])
 
 
 @contextmanager

@@ -33,6 +33,8 @@ class Outcome:
     """Of the worker's process."""
     traceback: str = ""
     """Of a failure that was not the input's or the settings' fault."""
+    verdict: str = ""
+    """The run's, on its own result."""
 
 
 def write_outcome(job: Job, outcome: Outcome) -> None:

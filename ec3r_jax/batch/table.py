@@ -16,6 +16,7 @@ COLUMNS = (
     *("sequence", "settings", "seed", "status", "frames", "posed", "keyframes", "loops"),
     *("ate", "ate_keyframes", "rpe", "rpe_degrees", "scale", "accuracy", "completeness", "chamfer"),
     *("seconds", "compilations", "device_gb", "preset", "device", "folder", "notes"),
+    *("verdict", "expected_error"),
 )
 # Text that begins with a letter, and that a spreadsheet still takes for a value or a date.
 _VALUE = re.compile(
@@ -59,6 +60,7 @@ def _row(out: Path, job: Job, outcome: Outcome) -> dict[str, Cell]:
         "settings": job.settings_name,
         "seed": job.settings.seed,
         "status": outcome.status,
+        "verdict": outcome.verdict,
         "preset": outcome.preset,
         "device": outcome.device,
         "folder": Path(os.path.relpath(job.folder, out)).as_posix(),

@@ -109,13 +109,13 @@ def run_and_write(
             keeper.discard()
     for warning in [*warnings, *(export.write_mesh(to.folder, result) if to.mesh else ())]:
         console.print(f"warning: {warning}", markup=False, highlight=False, soft_wrap=True)
-    _conclude(result, settings, to.folder)
+    _conclude(result, settings, to.folder, not keeper.stopped)
     if keeper.stopped:
         raise KeyboardInterrupt
     return result
 
 
-def _conclude(result: Result, settings: Settings, folder: Path) -> None:
+def _conclude(result: Result, settings: Settings, folder: Path, is_whole: bool) -> None:
     if result.failed and NOT_FOUND in result.warnings:
         raise Ec3rError(f"the input was not found in the map; {folder} holds it on its own")
     if result.failed:
@@ -131,6 +131,10 @@ def _conclude(result: Result, settings: Settings, folder: Path) -> None:
         + (", in metres" if result.metric else "")
     )
     print(f"wrote {folder}")
+    if quality := result.quality:
+        print(*quality.lines(), f"verdict: {quality.headline()}", sep="\n", flush=True)
+        if quality.verdict == "failed" and is_whole:
+            raise Ec3rError(f"the run failed its own check; {folder} holds what there is")
 
 
 @contextmanager

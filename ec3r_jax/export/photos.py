@@ -75,8 +75,12 @@ def photo_files(segment: Segment) -> Files:
 
 
 def _is_original(segment: Segment, view: View) -> bool:
-    """A view from another camera of a rig is not where the input's camera was."""
+    """A view from another camera of a rig is not where the input's camera was, and one of
+    another size than the first has been fitted into that one's frame."""
     if segment.originals is None or view.frame < 0:
+        return False
+    cameras = segment.result.cameras
+    if cameras and len({(cameras[i].width, cameras[i].height) for i in (0, view.frame)}) > 1:
         return False
     first = segment.result.world_from_camera[view.frame]
     return np.allclose(view.world_from_camera, first, atol=1e-3)

@@ -1,5 +1,6 @@
 """A result in the browser, served by viser."""
 
+import re
 import socket
 import threading
 import time
@@ -94,6 +95,7 @@ class Viewer:
 
     def _add_controls(self) -> None:
         gui = self._server.gui
+        self._verdict = gui.add_markdown("")
         self._choice = gui.add_dropdown("Segment", ["0"], visible=False)
         self._choice.on_update(self._choose)
         hint = "The percentage of points to show, the most confident first"
@@ -135,6 +137,7 @@ class Viewer:
                 self._nodes[layer] = self._server.scene.add_line_segments(
                     f"/{layer}", placed(points), colour, thickness=pixels, thickness_units="screen"
                 )
+            self._verdict.content = _verdict(result)
             self._points, self._cloud = placed(cloud.points), cloud
             self._total = len(result.clouds[segment.number].points)
             self._share.disabled = cloud.confidence is None
@@ -192,6 +195,15 @@ def _check_address(host: str, port: int) -> None:
         raise Ec3rError(
             f"cannot listen on {host}, port {port}: {error.strerror}; try another --port or --host"
         ) from error
+
+
+def _verdict(result: Result) -> str:
+    if not (quality := result.quality):
+        return ""
+    text = "\n\n".join([f"Verdict: {quality.headline()}", *quality.lines()])
+    return re.sub(
+        r"[^\w\s.,;:%()'-]", " ", text
+    )  # It comes from a file, and markdown can run code.
 
 
 def _frusta(result: Result, poses: np.ndarray, size: float) -> np.ndarray:

@@ -40,7 +40,8 @@ def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: E
         problem = problem._replace(lens_mean=mean, lens_fixed=jnp.arange(6) < 5)
     found = differentiable_adjust(problem, start, effort)
 
-    poses = found.camera_from_world[jnp.minimum(jnp.arange(len(tile)), len(problem.fixed) - 1)]
+    rows = jnp.minimum(jnp.arange(len(tile)), len(problem.fixed) - 1)
+    poses = found.camera_from_world[rows]
     rho = found.inverse_range[tile, column]
     point = (
         found.direction[tile, :, column] + rho[..., None] * problem.tiles.origin[tile, :, column]
@@ -50,6 +51,8 @@ def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: E
     depth = jnp.where(measured, z / jnp.where(measured, rho, 1), record.points.depth)
     camera = camera_of(found.lens)
     cameras = jax.tree.map(lambda x: jnp.repeat(x[None], len(tile), 0), camera)
+    if found.zoom is not None:
+        cameras = cameras._replace(focal=cameras.focal * jnp.exp(found.zoom[rows]))
     points = record.points._replace(camera=cameras, depth=depth)
     return Keyframes(rigid.inverse(poses), points, camera, found.lens[5])
 

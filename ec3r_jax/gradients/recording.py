@@ -22,7 +22,6 @@ from ec3r_jax.slam.finishing.assembly import to_result
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
 from ec3r_jax.slam.finishing.solving import Finished, solve
-from ec3r_jax.slam.frontend.history import History
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -97,6 +96,8 @@ class FrameRecord(NamedTuple):
     pixels: Float[AnyArray, "n k 2"]
     track: Int[AnyArray, "n k"]
     velocity: Float[AnyArray, "n 3 2"]
+    zoom: Float[AnyArray, " n"]
+    """Its focal length, over that of the record's camera."""
     posed: Bool[AnyArray, " n"]
     """False for padding, a lost frame, or one outside the largest segment."""
     keyframe: Int[AnyArray, " n"]
@@ -160,7 +161,7 @@ def record(
     room = capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
     points = _padded([k.points for k in keyframes], room)
     points.track[len(keyframes) :] = -1
-    frames, scores = _frames(slam.history, finished)
+    frames, scores = _frames(finished)
     inputs, graph, adjustment = Inputs(scores), None, None
     if segment.refined:
         adjustment = _adjustment(params, segment.refined, room)
@@ -189,18 +190,24 @@ def _padded(rows: list[Any], room: int) -> Any:
     return row_of(stacked(rows), np.minimum(np.arange(room), len(rows) - 1))
 
 
-def _frames(past: History, finished: Finished) -> tuple[FrameRecord, np.ndarray]:
+def _frames(finished: Finished) -> tuple[FrameRecord, np.ndarray]:
     segment = finished.segments[0]
     row = {index: row for row, index in enumerate(segment.keyframes)}
+
+    zoom = np.ones(len(finished.footage.velocity))
+    if finished.optics.lenses != "one":
+        zoom = segment.focals(np.arange(len(zoom))) / finished.lens.camera().focal
 
     def one(index: int, frame: Frame) -> FrameRecord:
         keyframe, pose = segment.frames.get(index, Reposed(next(iter(row)), np.eye(4)))
         side = 1 if index > segment.keyframes[keyframe].frame else -1
         witness = row.get(keyframe + side, row.get(keyframe - side, row[keyframe]))
-        velocity, posed = finished.velocity[index], index in segment.frames
-        return FrameRecord(frame.pixels, frame.track, velocity, posed, row[keyframe], witness, pose)
+        velocity, posed = finished.footage.velocity[index], index in segment.frames
+        return FrameRecord(
+            frame.pixels, frame.track, velocity, zoom[index], posed, row[keyframe], witness, pose
+        )
 
-    history = list(past.frames())
+    history = list(finished.footage.history.frames())
     room = capacity(len(history), 64)
     frames = _padded([one(*item) for item in enumerate(history)], room)
     frames.posed[len(history) :] = False

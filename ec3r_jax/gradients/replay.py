@@ -75,7 +75,10 @@ def replay(
     def pairs_with(row: Array, frame: FrameRecord) -> Correspondences:
         camera, track = row_of((points.camera, points.track), row)
         shared = (track == frame.track) & (frame.track >= 0) & frame.posed
-        seen = steadied(camera, frame.pixels, sweep(frame.velocity, frame.pixels, record.height))
+        own = camera
+        if record.adjustment and record.adjustment.estimate.zoom is not None:
+            own = camera._replace(focal=frame.zoom * keyframes.camera.focal)
+        seen = steadied(own, frame.pixels, sweep(frame.velocity, frame.pixels, record.height))
         weight = shared.astype(frame.pixels.dtype)
         return Correspondences(row_of(rays, row), row_of(beliefs, row), seen, weight, camera.focal)
 

@@ -11,6 +11,17 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.captures import Calibration
 
 LoopKind = Literal["local", "replace", "global", "relocalisation"]
+Verdict = Literal["good", "doubtful", "failed"]
+Cause = Literal[
+    "no_parallax",
+    "weak_link",
+    "contradiction",
+    "scale_drift",
+    "lens",
+    "overlay",
+    "moving_object",
+    "fragmented",
+]
 
 
 @dataclass(frozen=True)
@@ -31,7 +42,7 @@ class View:
     """
 
     image: Bulk
-    """RGB uint8 at the working size, and undistorted if the camera was known."""
+    """RGB uint8 at the working size, and undistorted if the result has a `calibration`."""
     world_from_camera: Float[np.ndarray, "4 4"]
     camera: Camera
     """In pixels of `image`."""
@@ -93,6 +104,45 @@ class Loop:
 
 
 @dataclass(frozen=True)
+class Finding:
+    """Something that bears on the verdict, or that the run has dealt with."""
+
+    cause: Cause
+    frames: tuple[int, int]
+    """The first and the last."""
+    advice: str
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """What the run makes of its own result, without ground truth."""
+
+    verdict: Verdict
+    """`good`: 90% of the frames are in segment 0, and its error is believed to be under 0.05."""
+    expected_error: float
+    """Segment 0's ATE, as a share of its cameras' RMS distance from their mean. At most 1."""
+    findings: tuple[Finding, ...]
+    position_sigma: Float[np.ndarray, " n"]
+    """Of each frame, in the unit of its segment; NaN for a lost frame."""
+
+    def headline(self) -> str:
+        causes = ", ".join(dict.fromkeys(finding.cause for finding in self.findings))
+        error = f"expected error {self.expected_error:.1%} of the path's spread"
+        return f"{self.verdict}, {error}" + (f" ({causes})" if causes else "")
+
+    def lines(self) -> list[str]:
+        """One for each cause, with its frames and its advice."""
+        spans: dict[tuple[str, str], list[str]] = {}
+        for finding in self.findings:
+            text = "-".join(map(str, dict.fromkeys(finding.frames)))
+            spans.setdefault((finding.cause, finding.advice), []).append(text)
+        return [
+            f"{cause} in frames {', '.join(own[:6])}{' and more' * (len(own) > 6)}: {advice}"
+            for (cause, advice), own in spans.items()
+        ]
+
+
+@dataclass(frozen=True)
 class Result:
     """A finished run. Frames of different segments share no coordinate frame or scale."""
 
@@ -116,10 +166,14 @@ class Result:
     `is_keyframe` leaves out are revisits. Depth maps hold only what other views confirmed."""
     graph: PoseGraph | None = None
     calibration: Calibration | None = None
-    """The camera that the captures came with, if they did."""
+    """The camera that the captures came with, or the fisheye that the run found them to have."""
     metric: bool = False
     """Whether a sensor has made the metre the unit of segment 0."""
     odometry: Float[np.ndarray, "n 4 4"] | None = None
     """As `world_from_camera`, but as tracked: it drifts, and no loop makes it jump."""
     origin: tuple[float, float, float] | None = None
     """With GPS, the latitude, longitude and altitude from which segment 0 runs east, north, up."""
+    quality: Quality | None = None
+    """None in a run folder from before there were verdicts."""
+    cameras: tuple[Intrinsics, ...] | None = None
+    """Of each frame, if they differ. `intrinsics` is then the first frame's."""

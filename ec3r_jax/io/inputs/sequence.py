@@ -13,14 +13,21 @@ from ec3r_jax.io.inputs.calibration import file_camera, no_calibration, to_calib
 from ec3r_jax.io.inputs.calibration_files import CameraFields, read_cameras
 from ec3r_jax.io.inputs.masks import Labelled, masker
 from ec3r_jax.io.inputs.sensor_input import Request, attach
-from ec3r_jax.io.inputs.sources import Depth, Reader, Source, checked_slice, open_source
+from ec3r_jax.io.inputs.sources import (
+    Depth,
+    Reader,
+    Source,
+    checked_slice,
+    of_one_size,
+    open_source,
+)
 from ec3r_jax.settings import Sensor, sensor_names
 from ec3r_jax.slam.captures import Calibration, Capture
 
 
 @dataclass
 class Sequence:
-    """Captures of one size in order of time, decoded on demand. It can be iterated again."""
+    """Captures in order of time, decoded on demand. It can be iterated again."""
 
     kind: str
     """folder, video, bag, tum, 7-scenes, replica, euroc, kalibr or kitti."""
@@ -87,6 +94,7 @@ def open_sequence(
         topic = next(iter(read_cameras(Path(rig)).values())).word("rostopic") or None
     maps = _depth(depth, Depth(depth_units, depth_topic, "depth" in use))
     source = open_source(path, fps, maps, chosen, topic)
+    source = source if calibration is None and masks is None else of_one_size(source)
     sequence = Sequence(source.kind, source.count, lambda warn: _captures(source.read(warn)))
     first = list(islice(sequence, 2))
     if (usable := len(first)) < 2:

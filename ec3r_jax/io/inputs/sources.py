@@ -33,6 +33,7 @@ INDOOR_DEPTH = (0.4, 7.0)
 """The median, in metres, that the sensors of the RGB-D data sets can give."""
 _DEPTH_SAMPLES = 7
 _SIZE_SAMPLES = 5
+_SHARP_SIDE = 480
 
 Reader = Callable[[Warn], Labelled]
 
@@ -100,6 +101,14 @@ def open_source(
     return source
 
 
+def of_one_size(source: Source) -> Source:
+    """Only the images of the usual size, which are all that one calibration or mask can fit."""
+    if source.kind != "folder":
+        return source
+    read = partial(_read_entries, source.entries, _usual_shape(source.entries))
+    return replace(source, read=read)
+
+
 def _in_depth_units(source: Source, units: float) -> Source:
     entries = [
         entry._replace(depth=entry.depth and partial(entry.depth, units_per_metre=units))
@@ -161,7 +170,7 @@ def _open_folder(path: Path, fps: float, depth: bool, chosen: slice) -> Source:
     entries = entries[chosen]
     if depth and entries and not any(entry.depth for entry in entries):
         raise Ec3rError(_no_depth(path))
-    read = partial(_read_entries, entries, _usual_shape(entries))
+    read = partial(_read_entries, entries, _usual_shape(entries), may_mix=kind == "folder")
     labels = [entry.image.name for entry in entries]
     return Source(
         path, kind, len(entries), read, labels, name, partial(folder_camera, kind, path), entries
@@ -190,7 +199,17 @@ def _usual_shape(entries: list[Entry]) -> tuple[int, ...] | None:
     return shapes.most_common(1)[0][0] if shapes else None
 
 
-def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: Warn) -> Labelled:
+def _is_photo(shape: tuple[int, ...], usual: tuple[int, ...]) -> bool:
+    """Rather than a thumbnail or a panorama, among photos of the usual shape."""
+    short, long = sorted(shape[:2])
+    return 2 * short > min(*usual[:2], _SHARP_SIDE) and long < 2 * short * max(usual[:2]) / min(
+        usual[:2]
+    )
+
+
+def _read_entries(
+    entries: list[Entry], shape: tuple[int, ...] | None, warn: Warn, may_mix: bool = False
+) -> Labelled:
     for entry in entries:
         try:
             image, focal = read_photo(entry.image)
@@ -198,7 +217,7 @@ def _read_entries(entries: list[Entry], shape: tuple[int, ...] | None, warn: War
             warn(f"skipped a frame: {error}")
             continue
         shape = shape or image.shape
-        if image.shape != shape:
+        if image.shape != shape and not (may_mix and _is_photo(image.shape, shape)):
             size, usual = (f"{s[1]}x{s[0]}" for s in (image.shape, shape))
             warn(f"skipped a frame: {entry.image} is {size}, but the others are {usual}")
             continue

@@ -26,6 +26,7 @@ RECORDS = {
     "embedding": "networks.frames:Embedding",
     "following": "slam.frontend.observing:Following",
     "frame": "features.base:Frame",
+    "framing": "slam.frontend.framing:Framing",
     "graph": "slam.loops.graph:Graph",
     "history": "slam.frontend.history:History",
     "keyframe": "slam.mapping.keyframes:Keyframe",

@@ -10,13 +10,14 @@ from jaxtyping import Float, UInt8
 from PIL import Image, ImageDraw, ImageFont
 
 from ec3r_jax.arrays import transformed
-from ec3r_jax.slam.results import Cloud, Result
+from ec3r_jax.slam.results import Cloud, Quality, Result
 
 _WIDTH, _HEIGHT, _BANNER, _SIDE = 1500, 900, 40, 540
 _MAX_POINTS = 1_000_000
 _SLICE = 1 << 15
 BACKGROUND, PATH, KEYFRAME = (28, 40, 66), (255, 77, 77), (77, 195, 255)
 _START, _BORDER, _LABEL = (92, 255, 122), (85, 85, 85), (204, 204, 204)
+_VERDICTS = {"good": _START, "doubtful": (255, 204, 77), "failed": PATH}
 _SUBPIXEL_BITS = 4
 
 
@@ -63,10 +64,10 @@ def draw_overview(result: Result) -> bytes:
     focal = 0.8 * camera.fx * min(side[0] / camera.width, side[1] / camera.height)
     eye = _Eye(middle[:3, :3], middle[:3, 3], 0.02 * reach, focal, np.divide(side, 2))
     panels.append(_splat(eye, cloud, np.arange(len(points)), tones, side))
-    return _page(panels, _summary(result))
+    return _page(panels, _summary(result), result.quality)
 
 
-def _page(panels: list[np.ndarray], summary: str) -> bytes:
+def _page(panels: list[np.ndarray], summary: str, quality: Quality | None) -> bytes:
     page = Image.new("RGB", (_WIDTH, _BANNER + _HEIGHT), BACKGROUND)
     draw = ImageDraw.Draw(page)
     draw.text((12, _BANNER / 2), summary, "white", _font(17), "lm")
@@ -78,6 +79,10 @@ def _page(panels: list[np.ndarray], summary: str) -> bytes:
         font = _font(14)
         draw.rectangle((x + 4, y + 6, x + 16 + font.getlength(title), y + 32), BACKGROUND)
         draw.text((x + 10, y + 19), title, _LABEL, font, "lm")
+    if quality:
+        text, font, bottom = f"verdict: {quality.headline()}", _font(17), _BANNER + _HEIGHT
+        draw.rectangle((4, bottom - 36, 20 + font.getlength(text), bottom - 4), BACKGROUND)
+        draw.text((12, bottom - 20), text, _VERDICTS[quality.verdict], font, "lm")
     return cv2.imencode(".png", cv2.cvtColor(np.asarray(page), cv2.COLOR_RGB2BGR))[1].tobytes()
 
 

@@ -17,6 +17,7 @@ from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.io.files import Files, write_files
 from ec3r_jax.io.ply import MAKER, read_cloud, write_ply
 from ec3r_jax.io.runs.map_file import read_map, write_map
+from ec3r_jax.io.runs.mask_sheet import draw_masks
 from ec3r_jax.io.runs.overview import draw_overview
 from ec3r_jax.io.runs.run_json import FORMAT_VERSION, decode_record, encode_record
 from ec3r_jax.io.text import read_text
@@ -25,9 +26,11 @@ from ec3r_jax.slam.results import Cloud, Result
 
 _RECORD = "run.json"
 _MAP = "map.zip"
+_MASKS = "found_masks.png"
 _STAGING = ".writing"
 _OURS = re.compile(
-    r"run\.json|overview\.png|(trajectory|keyframes|odometry)(_\d+)?\.txt|cloud(_\d+)?\.ply"
+    r"run\.json|(overview|found_masks)\.png|"
+    r"(trajectory|keyframes|odometry)(_\d+)?\.txt|cloud(_\d+)?\.ply"
 )
 _MESH = re.compile(r"mesh(_\d+)?\.(ply|glb)")
 
@@ -179,6 +182,8 @@ def _files(result: Result, settings: dict[str, Any], overview: Future[bytes]) ->
             yield segment_name("odometry", segment, ".txt"), encode_trajectory(smooth)
         yield segment_name("cloud", segment, ".ply"), partial(write_ply, cloud=cloud)
     yield _MAP, partial(write_map, result=result)
+    if sheet := draw_masks(result):
+        yield _MASKS, sheet
     yield "overview.png", overview.result()
     yield _RECORD, encode_record(result, settings)
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ec3r_jax.slam.captures import Calibration
-from ec3r_jax.slam.results import Intrinsics, Loop, Result
+from ec3r_jax.slam.results import Finding, Intrinsics, Loop, Quality, Result
 
 FORMAT_VERSION = 1
 _ORIGIN = ("latitude", "longitude", "altitude")
@@ -33,6 +33,7 @@ def decode_record(record: dict[str, Any]) -> Result:
     poses = np.tile(np.eye(4), (len(frames), 1, 1))
     if known := record.get("calibration"):
         known = Calibration(**known | {"distortion": tuple(known["distortion"])})
+    cameras = [Intrinsics(**camera) for camera in record.get("cameras") or ()]
     return Result(
         times=np.array([frame["time"] for frame in frames], float),
         world_from_camera=poses,
@@ -45,15 +46,30 @@ def decode_record(record: dict[str, Any]) -> Result:
         seconds=record["resources"]["seconds"],
         failed=record["failed"],
         calibration=known,
+        quality=_quality(record["quality"], frames) if record.get("quality") else None,
+        cameras=tuple(cameras[frame["camera"]] for frame in frames) if cameras else None,
         metric=record.get("metric", False),
         origin=itemgetter(*_ORIGIN)(record["origin"]) if record.get("origin") else None,
         odometry=poses.copy() if record.get("odometry") else None,
     )
 
 
+def _quality(own: dict[str, Any], frames: list[dict[str, Any]]) -> Quality:
+    findings = (Finding(f["cause"], tuple(f["frames"]), f["advice"]) for f in own["findings"])
+    sigma = np.array([frame["position_sigma"] for frame in frames], float)
+    return Quality(own["verdict"], own["expected_error"], tuple(findings), sigma)
+
+
 def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
     status = np.select([result.segment < 0, result.is_keyframe], ["lost", "keyframe"], "tracked")
-    frames = zip(result.times, status, result.segment, strict=True)
+    rows = zip(result.times, status, result.segment, strict=True)
+    frames = [{"time": t, "status": s, "segment": n if n >= 0 else None} for t, s, n in rows]
+    quality = asdict(result.quality) if result.quality else None
+    for frame, sigma in zip(frames, quality.pop("position_sigma") if quality else (), strict=False):
+        frame["position_sigma"] = sigma
+    numbers = {camera: n for n, camera in enumerate(dict.fromkeys(result.cameras or ()))}
+    for frame, camera in zip(frames, result.cameras or (), strict=False):
+        frame["camera"] = numbers[camera]
     return {
         "format_version": FORMAT_VERSION,
         "settings": settings,
@@ -66,6 +82,7 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         "odometry": result.odometry is not None,
         "views": len(result.views),
         "failed": result.failed,
+        "quality": quality,
         "warnings": result.warnings,
         "segments": [
             {"frames": (result.segment == segment).sum(), "points": len(cloud.points)}
@@ -73,9 +90,8 @@ def _record(result: Result, settings: dict[str, Any]) -> dict[str, Any]:
         ],
         "loops": [asdict(loop) for loop in result.loops],
         "resources": {"seconds": result.seconds, "peak_memory_bytes": _peak_memory()},
-        "frames": [
-            {"time": t, "status": s, "segment": n if n >= 0 else None} for t, s, n in frames
-        ],
+        "cameras": [asdict(camera) for camera in numbers] or None,
+        "frames": frames,
     }
 
 

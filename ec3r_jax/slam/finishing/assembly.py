@@ -8,10 +8,12 @@ import numpy as np
 from ec3r_jax.arrays import Keep, joined, transformed
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam import dense
-from ec3r_jax.slam.captures import Calibration
+from ec3r_jax.slam.finishing import cameras
 from ec3r_jax.slam.finishing.odometry import odometry
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.solving import Finished
+from ec3r_jax.slam.finishing.verdict import judged
+from ec3r_jax.slam.frontend.rectification import resized
 from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.slam.loops.graph import on_host
 from ec3r_jax.slam.loops.localisation import concluded
@@ -20,11 +22,7 @@ from ec3r_jax.slam.results import Cloud, Intrinsics, Result, View
 from ec3r_jax.slam.sensors import gps
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.system import System
-from ec3r_jax.solvers.tiling import Lens
 from ec3r_jax.timing import scope
-
-OBSERVABLE = 0.05
-"""The focal length counts as measured when its logarithm's standard deviation is below this."""
 
 
 def to_result(system: System, slam: Slam, finished: Finished) -> Result:
@@ -44,10 +42,14 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
             own, cloud = _map(system.settings, segment, times, slam.spill.keep)
         clouds.append(cloud)
         views += [replace(view, segment=number) for view in own]
-    size, observable = slam.map.keyframes[0].image.shape[1::-1], finished.focal_sigma < OBSERVABLE
-    known = slam.source.calibration
-    intrinsics = _intrinsics(finished.lens, size, slam.source.size, observable)
-    intrinsics = _as_given(known) if known else intrinsics
+    known, fisheye = slam.source.calibration, finished.footage.fisheye
+    known = resized(fisheye, *slam.source.size) if fisheye else known
+    lenses = [cameras.as_given(known)] if known else cameras.of_frames(finished, slam.source.size)
+    # A rebuilt segment owes nothing to the submaps.
+    registered = slam.map.registered if finished.segments[0].links is None else ()
+    intrinsics, failed = lenses[0], 2 * sum(registered) < len(registered)
+    with scope("checking"):
+        quality = judged(finished, system.settings.refine, failed)
     fixes = (
         slam.source.sensors.gps if slam.source.sensors and "gps" in system.settings.use else None
     )
@@ -59,13 +61,15 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
         tuple(clouds),
         intrinsics,
         tuple(slam.map.loops),
-        (*_warnings(labels, intrinsics, slam.map.registered), *finished.warnings),
-        failed=2 * sum(slam.map.registered) < len(slam.map.registered),
+        (*_warnings(labels, intrinsics, registered), *finished.warnings),
+        failed=failed,
         views=tuple(views),
         graph=on_host(slam.state.graph),
         calibration=known,
         metric=finished.segments[0].metric,
         odometry=smooth,
+        quality=quality,
+        cameras=tuple(lenses) if len(set(lenses)) > 1 else None,
         origin=gps.origin(fixes) if fixes and finished.is_localised() else None,
     )
     if system.within:
@@ -79,7 +83,7 @@ def _map(
     keyframes = list(segment.keyframes.values())
     views = [keyframe.view(times[keyframe.frame]) for keyframe in keyframes]
     mapped = [keyframe for keyframe in keyframes if keyframe.role == "mapped"]
-    if not settings.dense:
+    if not (settings.dense and segment.travels):
         return views, _sparse_cloud(mapped)
     # Stereo gains from every view, so revisits take part where it does the work.
     by_stereo = all(keyframe.depth is None for keyframe in mapped)
@@ -100,23 +104,6 @@ def _sparse_cloud(keyframes: list[Keyframe]) -> Cloud:
         colours.append(np.asarray(k.image)[y, x])
         confidence.append(k.points.confidence[k.points.confidence >= KNOWN])
     return Cloud(np.concatenate(points).astype(np.float32), joined(colours), joined(confidence))
-
-
-def _as_given(known: Calibration) -> Intrinsics:
-    k1, k2 = (*known.distortion, 0.0, 0.0)[:2]
-    return Intrinsics(
-        known.width, known.height, known.fx, known.fy, known.cx, known.cy, k1, k2, True
-    )
-
-
-def _intrinsics(
-    lens: Lens, size: tuple[int, ...], original: tuple[int, int], observable: bool
-) -> Intrinsics:
-    camera, factor = lens.camera(), np.divide(original, size)
-    fx, fy = (float(camera.focal) * factor).tolist()
-    cx, cy = ((np.asarray(camera.centre) + 0.5) * factor - 0.5).tolist()
-    k1, k2 = camera.radial.tolist()
-    return Intrinsics(original[0], original[1], fx, fy, cx, cy, k1, k2, observable)
 
 
 def _warnings(

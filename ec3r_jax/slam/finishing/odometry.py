@@ -20,8 +20,9 @@ def odometry(
     """
     row_of = {frame: row for row, frame in enumerate(frames.tolist())}
     base = np.array([row_of.get(_tracked_against(history, keyframes, f), -1) for f in row_of])
-    steps = np.linalg.inv([history.camera_from_reference[frame] for frame in row_of])
     base, bridged = np.where(base < 0, np.arange(len(base)) - 1, base), base < 0
+    tracked = np.array([history.camera_from_reference[frame] for frame in row_of])
+    steps = np.linalg.inv(np.where(bridged[:, None, None], np.eye(4), tracked))
     wanted = np.linalg.inv(final[base]) @ final
     ours, theirs = steps[:, :3, 3] * ~bridged[:, None], wanted[:, :3, 3]
     agreement, size = (np.bincount(base + 1, np.sum(ours * other, 1)) for other in (theirs, ours))

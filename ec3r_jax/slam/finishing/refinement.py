@@ -1,57 +1,64 @@
-"""Global bundle adjustment of one segment's keyframes, with one camera for them all."""
+"""Global bundle adjustment of one segment's keyframes and their lens."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing.optics import Optics, revealed
 from ec3r_jax.slam.finishing.reobservation import reobserve
+from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.tracking import KNOWN
-from ec3r_jax.slam.mapping.keyframes import Keyframe, Link
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
 from ec3r_jax.slam.mapping.landmarks import (
     depths,
     longest,
-    observe,
     spare_depths,
     subset,
     triangulate_tracks,
     usual_depths,
 )
-from ec3r_jax.solvers.factors import Factor
+from ec3r_jax.solvers.factors import Factor, restricted
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.placement import place
-from ec3r_jax.solvers.tiling import (
-    OVERCONFIDENCE,
-    Landmarks,
-    Lens,
-    Observations,
-    Scene,
-    Solver,
-    adjust,
-)
-from ec3r_jax.trees import stacked
+from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, Solver, adjust
 
-PIECE = 10
-OVERLAP = 4
-"""A long track is cut into pieces of PIECE + OVERLAP keyframes, so that each fits in a tile."""
-LINK_REACH = 3
 MAX_ANCHORED = 1024
 """Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
+SLACK = 10.0
+"""A point's prior is this many times as wide as its inverse range. A narrower one keeps whatever
+bend the chain had."""
+AT_INFINITY = 1e-6
+FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 3e-5, 3e-5, True)
+HELD_OUT = 8
+"""One track in so many takes no part in a trial."""
 
 
-def lens_prior(camera: Camera, size: tuple[int, ...], known: bool) -> Lens:
-    """Wide in focal length and distortion, with the axis near the middle of the image.
+class Task(NamedTuple):
+    keyframes: list[Keyframe]
+    """Before and after, `node_from_camera` is a rigid pose in the world."""
+    links: list[Link]
+    """They number the keyframes as the list does."""
+    velocity: Float[np.ndarray, "n 3 2"]
+    optics: Optics
+    factors: tuple[Factor, ...] = ()
+    solver: Solver = "schur"
+    travels: bool = True
+    """False holds all keyframes at the origin, and all points at infinity."""
+    is_trial: bool = False
 
-    Of a known camera, only the shutter is open.
-    """
-    sigma = np.array([0.3, 0.2, 0.1, 0.01 * max(size), 0.01 * max(size), 0.5]) / OVERCONFIDENCE
-    if known:
-        return Lens.around(camera, sigma * (np.arange(6) == 5))
-    return Lens.around(Camera.centred(float(camera.focal), *size), sigma)
+    def part(self, span: range) -> "Task":
+        """A factor's row counts only if all its keyframes are in the span."""
+        return self._replace(
+            keyframes=[self.keyframes[i] for i in span],
+            links=links_among(self.links, span),
+            velocity=self.velocity[span],
+            factors=restricted(self.factors, span),
+        )
 
 
 class Refined(NamedTuple):
@@ -61,109 +68,89 @@ class Refined(NamedTuple):
     scene: Scene
     observations: Observations
     prior: Lens
+    converged: bool
 
 
-def refine(
-    params: Params,
-    keyframes: list[Keyframe],
-    links: list[Link],
-    velocity: Float[np.ndarray, "n 3 2"],
-    start: Lens,
-    prior: Lens,
-    factors: tuple[Factor, ...] = (),
-    solver: Solver = "schur",
-) -> Refined | None:
+def is_held_out(track: np.ndarray) -> Bool[np.ndarray, "..."]:
+    return track % HELD_OUT == 0
+
+
+def refine(params: Params, task: Task) -> Refined | None:
     """Adjusts tracks and loop matches, measures all landmarks afresh, and adjusts again.
 
-    Before and after, `node_from_camera` is a rigid pose in the world. `links` number the keyframes
-    as the list does. None means that no two keyframes share a track.
+    None means that no two keyframes share a track.
     """
-    points = stacked([k.points for k in keyframes])
-    poses = np.stack([k.node_from_camera for k in keyframes])
-    usual = usual_depths(points.depth, points.confidence)
-    slots, height = points.track.shape[1], keyframes[0].image.shape[0]
+    keyframes, tracks = task.keyframes, Tracks.of(task.keyframes)
+    tracks = tracks.only(~is_held_out(tracks.track)) if task.is_trial else tracks
+    lens, prior, zoom = task.optics.for_keyframes(keyframes)
+    poses = np.stack([keyframe.node_from_camera for keyframe in keyframes])
+    poses[:, :3, 3] *= task.travels
+    usual = usual_depths_of(keyframes)
 
-    def observed(name: np.ndarray, cell: np.ndarray) -> tuple[Observations, np.ndarray]:
-        seen, rows = observe(name, cell // slots, points.pixels.reshape(-1, 2)[cell])
-        return seen, cell[rows]
+    def triangulated(seen: Observations) -> Landmarks:
+        plain = zoom.undone(seen, lens) if zoom else seen
+        found = triangulate_tracks(poses, lens.camera(), plain, usual)
+        if task.travels:
+            return found
+        far = np.full(len(found.sigma), AT_INFINITY / SLACK)
+        return found._replace(inverse_range=far, sigma=far)
 
-    def triangulated(seen: Observations) -> tuple[Landmarks, Observations]:
-        return triangulate_tracks(poses, start.camera(), seen, usual), seen
+    def swept(seen: Observations) -> Observations:
+        height = keyframes[0].image.shape[0]
+        return seen._replace(sweep=shutter.sweep(task.velocity[seen.frame], seen.pixels, height))
 
-    def swept(observations: Observations) -> Observations:
-        sweep = shutter.sweep(velocity[observations.frame], observations.pixels, height)
-        return observations._replace(sweep=sweep)
-
-    every, cells = observed(*_track_pieces(points.track))
+    every, cells = tracks.pieces()
     if not len(cells):
         return None
     chosen = longest(every, MAX_ANCHORED)
-    (own, tracked), cell = triangulated(subset(every, chosen)), cells[chosen]
-    matches = [triangulated(observed(*_link_tracks(points.track, link))[0]) for link in links]
-    landmarks, seen = _joined(own, tracked, matches)
-    scene = place(Scene(np.linalg.inv(poses), start, landmarks, factors))
-    sigma = scene.landmarks.sigma[: len(own.group)]
+    tracked, cell = subset(every, chosen), cells[chosen]
+    parts = [tracked, *(seen for seen in map(tracks.around, task.links) if len(seen.frame))]
+    landmarks, own = _joined(list(map(triangulated, parts))), np.arange(tracked.landmark.max() + 1)
+    scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
+    sigma = scene.landmarks.sigma[own]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene = adjust(scene, swept(seen), prior, 2.0, Effort(100, 1e-3, 5e-4), solver).scene
+    scene = adjust(_slack(scene), swept(end_to_end(parts)), prior, 2.0, FIRST, task.solver).scene
 
-    scene = scene._replace(landmarks=scene.landmarks.take(np.arange(len(own.group))))
-    scene = place(_reanchored(scene, sigma))
-    seen = swept(reobserve(scene, [k.image for k in keyframes], tracked))
-    effort = Effort(20, 1e-4, 1e-4)
-    final, _, error = adjust(scene, seen, prior, params.refinement_pixels, effort, solver)
+    prior = revealed(prior, scene.lens)
+    scene = scene._replace(landmarks=scene.landmarks.take(own))
+    scene = _slack(place(_reanchored(scene, sigma)))
+    seen = swept(reobserve(scene, [keyframe.image for keyframe in keyframes], tracked))
+    final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]
-    depth, confidence = np.zeros((2, *points.track.shape), np.float32)
+    depth, confidence = np.zeros((2, *tracks.track.shape), np.float32)
     if not chosen.all():
         rest, spare = swept(subset(every, ~chosen)), cells[~chosen]
         depth.flat[spare], confidence.flat[spare] = spare_depths(
             final, rest, params.inlier_pixels / 2
         )
-    depth.flat[cell], trust = depths(final.landmarks, tracked, final.camera_from_world)
-    landmark = np.full(points.track.shape, -1)
+    measured = final.landmarks._replace(sigma=np.minimum(final.landmarks.sigma, sigma))
+    depth.flat[cell], trust = depths(measured, tracked, final.camera_from_world)
+    landmark = np.full(tracks.track.shape, -1)
     confidence.flat[cell], landmark.flat[cell] = trust * sound, tracked.landmark
-    world_from_camera = np.linalg.inv(final.camera_from_world.astype(np.float64))
-    moved = zip(keyframes, world_from_camera, depth, confidence, landmark, strict=True)
-    keyframes = [_updated(final.lens.camera(), *fields) for fields in moved]
-    return Refined(keyframes, scene, final, seen, prior)
+    poses = np.linalg.inv(final.camera_from_world.astype(np.float64))
+    if not task.travels:
+        poses[:, :3, 3], depth[:], confidence[:] = 0, 0, 0
+    moved = zip(final.cameras(), keyframes, poses, depth, confidence, landmark, strict=True)
+    return Refined([_updated(*fields) for fields in moved], scene, final, seen, prior, done)
 
 
-def _joined(
-    own: Landmarks, tracked: Observations, others: list[tuple[Landmarks, Observations]]
-) -> tuple[Landmarks, Observations]:
-    """One problem, in which each of the others is a group of its own after the tracks'."""
-    landmarks, observations, count = [own], [tracked], len(own.group)
-    for group, (found, seen) in enumerate(others, own.group.max() + 1):
-        landmarks.append(found._replace(group=np.full(len(found.group), group)))
-        observations.append(seen._replace(landmark=seen.landmark + count))
-        count += len(found.group)
-    return (
-        Landmarks(*map(np.concatenate, zip(*landmarks, strict=True))),
-        Observations(*map(np.concatenate, zip(*observations, strict=True))),
-    )
+def usual_depths_of(keyframes: list[Keyframe]) -> Float[np.ndarray, " n"]:
+    depth, confidence = (np.stack([k.points[field] for k in keyframes]) for field in (3, 4))
+    return usual_depths(depth, confidence)
 
 
-def _track_pieces(track: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Names of landmarks, and the cells of the flattened `track` that observe them."""
-    cell = np.flatnonzero(track >= 0)
-    _, first, index = np.unique(track.flat[cell], return_index=True, return_inverse=True)
-    frame = cell // track.shape[1]
-    piece, age = np.divmod(frame - frame[first][index], PIECE)
-    name = index * len(track) + piece
-    again = (piece > 0) & (age < OVERLAP)
-    return np.r_[name, name[again] - 1], np.r_[cell, cell[again]]
+def _joined(parts: list[Landmarks]) -> Landmarks:
+    """Each part after the first is a group of its own."""
+    own, *others = parts
+    numbered = enumerate(others, own.group.max() + 1)
+    parts = [own, *(part._replace(group=np.full(len(part.group), n)) for n, part in numbered)]
+    return Landmarks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _link_tracks(track: np.ndarray, link: Link) -> tuple[np.ndarray, np.ndarray]:
-    """As `_track_pieces`, for a link's matches in the keyframes around both its ends."""
-    names, cells = [], []
-    for end, slots in ((link.keyframe, link.slots), (link.earlier, link.earlier_slots)):
-        frames = np.arange(max(end - LINK_REACH, 0), min(end + LINK_REACH + 1, len(track)))
-        row, match = np.nonzero(track[frames][:, slots] == track[end, slots])
-        names.append(match)
-        cells.append(frames[row] * track.shape[1] + slots[match])
-    return np.concatenate(names), np.concatenate(cells)
+def _slack(scene: Scene) -> Scene:
+    return scene._replace(landmarks=scene.landmarks._replace(sigma=SLACK * scene.landmarks.sigma))
 
 
 def _reanchored(scene: Scene, sigma: np.ndarray) -> Scene:

@@ -7,8 +7,10 @@ drift, and ties every revisit together whether or not it was detected as a loop.
 
 from functools import lru_cache
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features import patches
@@ -29,21 +31,31 @@ TRACK_WEIGHT = 0.15
 """Of a tracked position whose patch could not be aligned."""
 
 
+class _Views(NamedTuple):
+    camera_from_world: Float[np.ndarray, "n 4 4"]
+    zoom: Float[np.ndarray, " n"]
+    camera: Camera
+    size: tuple[int, ...]
+
+    def project(self, points: Float[np.ndarray, "*s f l 3"], frames: np.ndarray) -> np.ndarray:
+        return self.camera.magnified(self.camera.project(points), self.zoom[frames, None, None])
+
+
 def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observations:
     """New observations for the landmarks of `scene`, whose `group` is their anchor frame."""
     levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
-    camera, size = scene.lens.camera(), np.array(images[0].shape[1::-1])
+    zoom = np.exp(scene.zoom.mean) if scene.zoom else np.ones(len(images))
+    views = _Views(scene.camera_from_world, zoom, scene.lens.camera(), images[0].shape[1::-1])
     anchors = tracked.take(first_rows(tracked))
 
     def measure(anchor: int) -> list[Observations]:
         names = np.flatnonzero(anchors.frame == anchor)
-        landmarks, pose = scene.landmarks.take(names), scene.camera_from_world[anchor]
+        landmarks, found = scene.landmarks.take(names), []
         wanted = patches.templates(levels(anchor), anchors.pixels[names])
-        targets = _targets(scene, camera, size, anchor, landmarks)
-        poses, found = scene.camera_from_world[targets], []
-        visible = _visible(camera, size, landmarks, pose, poses)
-        views = zip(targets, visible, *_transfer(camera, landmarks, pose, poses), strict=True)
-        for target, rows, guess, warp in views:
+        targets = _targets(views, anchor, landmarks)
+        visible = _visible(views, landmarks, anchor, targets)
+        guesses = _transfer(views, landmarks, anchor, targets)
+        for target, rows, guess, warp in zip(targets, visible, *guesses, strict=True):
             if rows.any():
                 pixels, correlation, variance = patches.align(
                     wanted.take(rows), levels(target), guess[rows], warp[rows]
@@ -63,26 +75,23 @@ def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observ
     )
 
 
-def _visible(
-    camera: Camera, size: np.ndarray, landmarks: Landmarks, anchor: np.ndarray, others: np.ndarray
-) -> np.ndarray:
-    """For each other pose and landmark: is it in view, from a like angle and range?"""
-    seen, own = landmarks.seen_from(others[:, None]), landmarks.seen_from(anchor)
-    pixels = camera.project(seen)
-    inside = ((pixels > patches.RADIUS) & (pixels < size - 1 - patches.RADIUS)).all(-1)
+def _visible(views: _Views, landmarks: Landmarks, anchor: int, frames: np.ndarray) -> np.ndarray:
+    """For each frame and landmark: is it in view, from a like angle and at a like size?"""
+    pose, others = views.camera_from_world[anchor], views.camera_from_world[frames]
+    seen, own = landmarks.seen_from(others[:, None]), landmarks.seen_from(pose)
+    pixels, last = views.project(seen, frames), np.array(views.size) - 1
+    inside = ((pixels > patches.RADIUS) & (pixels < last - patches.RADIUS)).all(-1)
     distance = np.linalg.norm(seen, axis=-1)
-    cosine = np.sum((seen @ others[:, :3, :3]) * (own @ anchor[:3, :3]), -1) / distance
-    alike = (cosine > np.cos(MAX_VIEW_CHANGE)) & (np.abs(np.log(distance)) < np.log(1.7))
+    cosine = np.sum((seen @ others[:, :3, :3]) * (own @ pose[:3, :3]), -1) / distance
+    shrink = distance * views.zoom[anchor] / views.zoom[frames, None]
+    alike = (cosine > np.cos(MAX_VIEW_CHANGE)) & (np.abs(np.log(shrink)) < np.log(1.7))
     return inside & alike & (seen[..., 2] > 0.5 * distance)
 
 
-def _targets(
-    scene: Scene, camera: Camera, size: np.ndarray, anchor: int, landmarks: Landmarks
-) -> np.ndarray:
+def _targets(views: _Views, anchor: int, landmarks: Landmarks) -> np.ndarray:
     """As many frames as a tile holds: the nearest in time, and others from all the rest."""
     sample = landmarks.take(np.arange(0, len(landmarks.group), 1 + len(landmarks.group) // 48))
-    poses = scene.camera_from_world
-    share = _visible(camera, size, sample, poses[anchor], poses).mean(1)
+    share = _visible(views, sample, anchor, np.arange(len(views.zoom))).mean(1)
     share[anchor] = 0
     frames = np.flatnonzero(share > 0.1)
     if len(frames) < TILE_CAMERAS:
@@ -94,16 +103,17 @@ def _targets(
 
 
 def _transfer(
-    camera: Camera, landmarks: Landmarks, anchor: np.ndarray, targets: np.ndarray
+    views: _Views, landmarks: Landmarks, anchor: int, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each landmark appears in each target, and the warp of a patch that faces the anchor."""
-    own = landmarks.seen_from(anchor)
-    steps = np.array([[0, 0], [1, 0], [0, 1]])[:, None]
+    camera, pose = views.camera, views.camera_from_world[anchor]
+    own = landmarks.seen_from(pose)
+    steps = np.array([[0, 0], [1, 0], [0, 1]])[:, None] / views.zoom[anchor]
     rays = camera.rays(camera.project(own) + steps)
     rays *= np.linalg.norm(own, axis=-1, keepdims=True) / np.linalg.norm(
         rays, axis=-1, keepdims=True
     )
-    motion = (targets @ np.linalg.inv(anchor))[:, :3]
+    motion = (views.camera_from_world[targets] @ np.linalg.inv(pose))[:, :3]
     shift = landmarks.inverse_range[:, None] * motion[:, None, :, 3]
-    moved = camera.project(rays[:, None] @ motion[..., :3].mT + shift).astype(np.float32)
+    moved = views.project(rays[:, None] @ motion[..., :3].mT + shift, targets).astype(np.float32)
     return moved[0], np.moveaxis(moved[1:] - moved[0], 0, -1)

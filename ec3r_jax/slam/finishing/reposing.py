@@ -7,11 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.history import History
-from ec3r_jax.slam.frontend.tracking import KNOWN, Location, locate
+from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, locate
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.threads import in_threads
 
@@ -27,19 +29,27 @@ def repose(
     indices: list[int],
     keyframes: dict[int, Keyframe],
     smear: Float[np.ndarray, "n 3 2"],
+    focals: Float[np.ndarray, " n"] | None = None,
+    travels: bool = True,
 ) -> dict[int, Reposed]:
-    """The frames that can be posed. `smear` is image velocity times readout."""
-    located = partial(locate, jax.device_put(params), jax.random.key(0))
-    found = in_threads(partial(_repose, params, located, history, keyframes, smear), indices)
+    """The frames that can be posed. `smear` is image velocity times readout.
+
+    `focals` are each frame's, if they differ.
+    """
+    located: Callable[..., tuple] = partial(locate, jax.device_put(params), jax.random.key(0))
+    located = located if travels else partial(_turned, params)
+    one = partial(_repose, params, located, history, keyframes, smear, focals)
+    found = in_threads(one, indices)
     return {index: pose for index, pose in zip(indices, found, strict=True) if pose}
 
 
 def _repose(
     params: Params,
-    located: Callable[..., Location],
+    located: Callable[..., tuple],
     history: History,
     keyframes: dict[int, Keyframe],
     smear: Float[np.ndarray, "n 3 2"],
+    focals: Float[np.ndarray, " n"] | None,
     index: int,
 ) -> Reposed | None:
     """Tries the keyframes before and after a frame."""
@@ -64,9 +74,42 @@ def _repose(
     for option in sorted(keyframes.keys() & {before, before + 1}, key=merit, reverse=True):
         keyframe = keyframes[option]
         points = keyframe.points._replace(pixels=steadied(keyframe.points.pixels, keyframe.frame))
+        if np.sum(shared(keyframe) & (points.confidence >= KNOWN)) < 2 * params.min_inliers:
+            points = _with_borrowed_depths(points)
         start = (guess @ keyframe.node_from_camera).astype(np.float32)
         pixels = steadied(frame.pixels, index)
+        if focals is not None:
+            pixels = points.camera.magnified(pixels, float(points.camera.focal / focals[index]))
         pose, inliers = jax.device_get(located(points, pixels, shared(keyframe), start)[:2])
         if inliers.sum() >= params.min_inliers:
             return Reposed(option, pose.astype(np.float64))
     return None
+
+
+def _with_borrowed_depths(points: SparseMap) -> SparseMap:
+    """A track that no other keyframe sees lies about as deep as the measured points around it."""
+    known = points.confidence >= KNOWN
+    if known.sum() < 3:
+        return points
+    distance, nearest = KDTree(points.pixels[known]).query(points.pixels, 3)
+    around = np.log(points.depth[known][nearest])
+    trust = 1 / (0.02 + np.ptp(around, axis=1) + distance[:, 0] / points.camera.focal)
+    depth = np.where(known, points.depth, np.exp(np.median(around, 1)))
+    confidence = np.where(known, points.confidence, trust)
+    return points._replace(depth=depth.astype(np.float32), confidence=confidence.astype(np.float32))
+
+
+def _turned(
+    params: Params, points: SparseMap, pixels: np.ndarray, valid: np.ndarray, _: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `locate`, for a camera that stays where it is."""
+    rays = np.asarray(points.camera.rays(np.stack([points.pixels, pixels])))
+    before, after = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    pose, weight = np.eye(4), valid.astype(float)
+    if valid.sum() < params.min_inliers:
+        return pose, valid
+    for _step in range(6):
+        pose[:3, :3] = Rotation.align_vectors(after, before, weight)[0].as_matrix()
+        error = points.camera.focal * np.linalg.norm(before @ pose[:3, :3].T - after, axis=1)
+        weight = valid / (1 + (error / params.kernel_pixels) ** 2)
+    return pose, valid & (error < params.inlier_pixels)

@@ -7,9 +7,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ec3r_jax.arrays import split_scale
+from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
-from ec3r_jax.slam.mapping.keyframes import Keyframe
+from ec3r_jax.slam.frontend import shutter
+from ec3r_jax.slam.frontend.history import History
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Link
+from ec3r_jax.solvers.tiling import Lens
 
 
 class Segment(NamedTuple):
@@ -23,10 +27,42 @@ class Segment(NamedTuple):
     """Whether that world is an earlier map's, or the pose priors'."""
     metric: bool = False
     warnings: tuple[str, ...] = ()
+    travels: bool = True
+    """False for a camera that only turned."""
+    ordered: bool = True
+    """Whether keyframes that are close in time see the same things."""
+    links: tuple[Link, ...] | None = None
+    """The loops that hold, where that is not all that the tracker closed."""
+
+    def lens_or(self, otherwise: Lens) -> Lens:
+        return self.refined.scene.lens if self.refined else otherwise
+
+    def loops(self, footage: Footage) -> Sequence[Link]:
+        return footage.links if self.links is None else self.links
+
+    def steadied(self, footage: Footage, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """Pixels of the keyframes in these rows, as the first one's lens would have shown them
+        without a rolling shutter."""
+        keyframes = list(self.keyframes.values())
+        readout = self.refined.scene.lens.mean[5] if self.refined else 0.0
+        smear = readout * footage.velocity[[keyframe.frame for keyframe in keyframes]][rows]
+        focals = np.array([keyframe.points.camera.focal for keyframe in keyframes])
+        steady = pixels - shutter.sweep(smear, pixels, footage.size()[1])
+        return keyframes[0].points.camera.magnified(steady, (focals[0] / focals)[rows, None])
+
+    def span(self) -> tuple[int, int]:
+        """The frames of its first and its last keyframe."""
+        frames = [keyframe.frame for keyframe in self.keyframes.values()]
+        return frames[0], frames[-1]
+
+    def focals(self, frames: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """In working pixels, between those of the keyframes on either side of each frame."""
+        at, own = np.array([(k.frame, k.points.camera.focal) for k in self.keyframes.values()]).T
+        return np.interp(frames, at, own)
 
     def warned(self, message: str) -> "Segment":
-        frames = [keyframe.frame for keyframe in self.keyframes.values()]
-        text = f"in frames {frames[0]} to {frames[-1]}, {message}"
+        first, last = self.span()
+        text = f"in frames {first} to {last}, {message}"
         return self._replace(warnings=(*self.warnings, text))
 
     def pose(self, frame: int) -> Float[np.ndarray, "4 4"]:
@@ -53,6 +89,14 @@ class Segment(NamedTuple):
             back = np.linalg.inv(split_scale(placed(frame, self.pose(frame)))[0])
             frames[frame] = Reposed(keyframe, back @ keyframes[keyframe].node_from_camera)
         return self._replace(keyframes=keyframes, frames=frames)
+
+
+def by_size(segments: Sequence[Segment], history: History) -> list[Segment]:
+    """Those that more than one frame was tracked in, the one with the most first."""
+    reference = np.array(history.reference)
+    counts = np.bincount(reference[reference >= 0])
+    sizes = [counts[list(segment.keyframes)].sum() for segment in segments]
+    return [segments[i] for i in np.argsort(np.negative(sizes), kind="stable") if sizes[i] > 1]
 
 
 def merged(segments: Sequence[Segment]) -> Segment:

@@ -14,6 +14,7 @@ from ec3r_jax.slam.captures import Gps, Sensors
 from ec3r_jax.slam.finishing.handover import Bridge, joined
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.frontend import sensor_checks
+from ec3r_jax.slam.frontend.framing import Framing
 from ec3r_jax.slam.frontend.history import History
 from ec3r_jax.slam.frontend.rig.cameras import Rig
 from ec3r_jax.slam.frontend.rig.motion import Motion
@@ -65,7 +66,9 @@ class Fusion:
     def first_from_lead(self) -> np.ndarray:
         if self.rig and (leads := [pose.lead for pose in self.history.rig]):
             return self.rig.first_from_camera[leads]
-        return np.tile(np.eye(4), (len(self.times), 1, 1))
+        first = self.history.framings[0] if self.history.framings else Framing(1, 1)
+        framings = self.history.framing_of(range(len(self.times)), first)
+        return np.stack([framing.image_from_working(first[:2]) for framing in framings])
 
     def log_warnings(self) -> list[str]:
         return sensor_checks.log_warnings(self.sensors, self.times)

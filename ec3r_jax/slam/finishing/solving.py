@@ -1,4 +1,4 @@
-"""From the final graph to final poses: refinement of each segment, and a pose for every frame."""
+"""From the final graph to final poses: the segments, their sensors, and a pose for every frame."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,16 +7,20 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.captures import Sensors
-from ec3r_jax.slam.finishing.refinement import lens_prior, refine
-from ec3r_jax.slam.finishing.reposing import repose
-from ec3r_jax.slam.finishing.segments import Segment, merged
+from ec3r_jax.slam.finishing.checking import Check
+from ec3r_jax.slam.finishing.footage import Footage
+from ec3r_jax.slam.finishing.optics import TAGGED_SIGMA, Optics, first_optics
+from ec3r_jax.slam.finishing.overlays import masked, overlay
+from ec3r_jax.slam.finishing.polishing import Polisher
+from ec3r_jax.slam.finishing.segments import Segment, by_size, merged
 from ec3r_jax.slam.finishing.sensor_fusion import Fusion
-from ec3r_jax.slam.finishing.windows import refine_in_windows
+from ec3r_jax.slam.finishing.surveying import Survey, survey
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.loops.graph import host_nodes
 from ec3r_jax.slam.loops.localisation import localise
-from ec3r_jax.slam.mapping.keyframes import links_among
+from ec3r_jax.slam.mapping.submaps import CameraEstimate
 from ec3r_jax.slam.results import View
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.system import System
@@ -28,11 +32,17 @@ from ec3r_jax.timing import scope
 class Finished(NamedTuple):
     segments: list[Segment]
     """The localised one first, and otherwise the largest."""
+    footage: Footage
+    optics: Optics
     lens: Lens
     focal_sigma: float
-    velocity: Float[np.ndarray, "n 3 2"]
     first_from_lead: Float[np.ndarray, "n 4 4"]
-    """For each frame, where its camera sits in the rig."""
+    """For each frame, where the camera of its working image sits in the rig."""
+    check: Check | None
+    """Of the largest segment that the images gave, unless a sensor or a setting spared it that."""
+    has_overlay: bool
+    moving: tuple[int, ...]
+    """The keyframes in which something that moves has been masked."""
     warnings: tuple[str, ...]
 
     def is_localised(self) -> bool:
@@ -41,67 +51,93 @@ class Finished(NamedTuple):
 
 def solve(system: System, slam: Slam, whole: bool = False) -> Finished:
     """Refines each segment and poses its frames. With `whole`, each is a single problem."""
-    settings, history, fusion = system.settings, slam.history, _fusion(system, slam)
-    store, estimate, graph = slam.map.keyframes, slam.map.estimate, host_nodes(slam.state.graph)
-    reference = np.array(history.reference)
-    labels = np.where(reference >= 0, store.segments(graph)[reference], -1) if store else reference
-    names, sizes = np.unique(labels[labels >= 0], return_counts=True)
-    if sizes.max(initial=0) < 2:
-        raise Ec3rError(
-            f"no two of the {len(labels)} frames could be matched: they are blank, too blurred,"
-            " or share no view"
-        )
-    prior = lens_prior(estimate.camera, store[0].image.shape[1::-1], not estimate.focal_sigma)
-    lens, focal_sigma = Lens.around(estimate.camera, prior.sigma), estimate.focal_sigma
-    velocity = shutter.image_velocity(history.frames(), np.array(history.times))
-
-    def adjusted(segment: Segment, lens: Lens, factors: tuple[Factor, ...]) -> Segment:
-        members, keyframes = list(segment.keyframes), list(segment.keyframes.values())
-        links, moving = links_among(slam.map.links, members), velocity[[k.frame for k in keyframes]]
-        single = whole or system.factors or system.atlas
-        with scope("refinement"):
-            refined = (refine if single else refine_in_windows)(
-                system.params,
-                keyframes,
-                links,
-                moving,
-                lens,
-                prior,
-                factors,
-                settings.solver,
-            )
-        placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
-        return segment._replace(keyframes=placed, refined=refined)
+    settings, fusion = system.settings, _fusion(system, slam)
+    # Measured ranges hold the chain's scale, and belong to its tracks.
+    may_rebuild = settings.refine and not slam.history.ranges
+    polisher, segments, has_overlay = _chain(system, slam, may_rebuild)
+    polisher = polisher._replace(whole=bool(whole or system.factors or system.atlas))
+    found = Survey(polisher, segments)
+    if may_rebuild and len(polisher.footage.keyframes) > 1:
+        found = survey(polisher, segments, system.features, slam.spill.keep)
+    polisher, segments, check, moving = found
+    if not segments:
+        raise _unmatched(slam)
 
     def solved(segment: Segment, factors: tuple[Factor, ...] = ()) -> Segment:
-        if settings.refine:
-            segment = adjusted(segment, _lens_of(segment, lens), factors)
-        frames = np.flatnonzero(np.isin(reference, list(segment.keyframes))).tolist()
-        with scope("reposing"):
-            smear = _lens_of(segment, lens).mean[5] * velocity
-            posed = repose(system.params, history, frames, segment.keyframes, smear)
-        return segment._replace(frames=posed)
+        is_due = settings.refine and (factors or not segment.refined)
+        return polisher.posed(polisher.refined(segment, factors) if is_due else segment)
 
-    segments: list[Segment] = []
-    frame = None
-    for name in names[np.argsort(-sizes, kind="stable")][: np.sum(sizes > 1)]:
-        members = np.flatnonzero(store.segments(graph) == name).tolist()
-        similarities = zip(members, store.world_from_camera(graph, members), strict=True)
-        segment = Segment({i: store[i].in_world(s) for i, s in similarities}, None, {}, False)
+    done: list[Segment] = []
+    lens, focal_sigma, frame = polisher.optics.start, slam.map.estimate.focal_sigma, None
+    optics = polisher.optics
+    for segment in segments:
         segment = solved(segment) if fusion.needs_poses() else segment
         segment, anchors, frame = fusion.with_priors(fusion.in_metres(segment), frame)
         segment, factors = _constrained(system, segment, anchors, fusion)
-        if not segment.frames or (settings.refine and (factors or whole)):
+        if not segment.frames or factors:
             segment = solved(segment, factors)
-        if segment.refined and not segments:  # The largest segment sets the camera for the others.
-            lens = segment.refined.scene.lens
-            focal_sigma, prior = OVERCONFIDENCE * lens.sigma[0], Lens(lens.mean, 0 * prior.sigma)
-        segments.append(segment)
-    warnings = dict.fromkeys([*fusion.log_warnings(), *(w for s in segments for w in s.warnings)])
-    if inside := [segment for segment in segments if segment.localised]:
-        segments = [merged(inside), *(segment for segment in segments if not segment.localised)]
-    segments, mounts = fusion.bridged(segments), fusion.first_from_lead
-    return Finished(segments, lens, float(focal_sigma), velocity, mounts, tuple(warnings))
+        if segment.refined and not done:
+            lens, polisher = segment.refined.scene.lens, polisher.after(segment)
+            focal_sigma = OVERCONFIDENCE * lens.sigma[0]
+        done.append(segment)
+    warnings = dict.fromkeys([*fusion.log_warnings(), *(w for s in done for w in s.warnings)])
+    if inside := [segment for segment in done if segment.localised]:
+        done = [merged(inside), *(segment for segment in done if not segment.localised)]
+    return Finished(
+        fusion.bridged(done),
+        polisher.footage,
+        optics,
+        lens,
+        float(focal_sigma),
+        fusion.first_from_lead,
+        check,
+        has_overlay,
+        moving,
+        tuple(warnings),
+    )
+
+
+def _chain(system: System, slam: Slam, may_mask: bool) -> tuple[Polisher, list[Segment], bool]:
+    """The tracker's segments, and whether an overlay has been taken out of them."""
+    history, store, nodes = slam.history, slam.map.keyframes, host_nodes(slam.state.graph)
+    if not store:
+        raise _unmatched(slam)
+    similarities = store.world_from_camera(nodes, range(len(store)))
+    keyframes = [keyframe.in_world(s) for keyframe, s in zip(store, similarities, strict=True)]
+    with scope("checking"):
+        if (hidden := overlay(keyframes) if may_mask else None) is not None:
+            keyframes = [masked(keyframe, hidden, slam.spill.keep) for keyframe in keyframes]
+    velocity = shutter.image_velocity(history.frames(), np.array(history.times))
+    footage = Footage(history, keyframes, list(slam.map.links), velocity)
+    optics, footage = _optics(footage, slam.map.estimate)
+    labels, keyframes = store.segments(nodes), footage.keyframes
+    segments = [
+        Segment({i: keyframes[i] for i in np.flatnonzero(labels == name).tolist()}, None, {}, False)
+        for name in np.unique(labels[labels >= 0])
+    ]
+    polisher = Polisher(system.params, system.settings, footage, optics)
+    return polisher, by_size(segments, history), hidden is not None
+
+
+def _optics(footage: Footage, estimate: CameraEstimate) -> tuple[Optics, Footage]:
+    """Where the tags tell lenses apart, each keyframe starts from its own."""
+    known, focals = not estimate.focal_sigma, footage.tagged_focals()
+    if known or focals is None:
+        return first_optics(estimate.camera, footage.size(), known), footage
+    optics = first_optics(estimate.camera, footage.size(), False, float(np.median(focals)))
+    if np.ptp(np.log(focals)) < TAGGED_SIGMA:
+        return optics, footage
+    cameras = (Camera.centred(focal, *footage.size()) for focal in focals)
+    pairs = zip(footage.keyframes, cameras, strict=True)
+    keyframes = [replace(k, points=k.points._replace(camera=camera)) for k, camera in pairs]
+    return optics._replace(lenses="several"), footage._replace(keyframes=keyframes)
+
+
+def _unmatched(slam: Slam) -> Ec3rError:
+    return Ec3rError(
+        f"no two of the {len(slam.history.times)} frames could be matched: they are blank, too"
+        " blurred, or share no view"
+    )
 
 
 def _fusion(system: System, slam: Slam) -> Fusion:
@@ -112,10 +148,6 @@ def _fusion(system: System, slam: Slam) -> Fusion:
     sensors = sensors if "imu" in use else replace(sensors, imu=None)
     sensors = sensors if "gps" in use else replace(sensors, gps=None)
     return Fusion(system.params, sensors, slam.source.rig, slam.history)
-
-
-def _lens_of(segment: Segment, otherwise: Lens) -> Lens:
-    return segment.refined.scene.lens if segment.refined else otherwise
 
 
 def _constrained(

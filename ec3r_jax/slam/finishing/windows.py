@@ -10,20 +10,18 @@ from itertools import pairwise
 
 import jax
 import numpy as np
-from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import scaling, split_scale
 from ec3r_jax.compilation import jit
 from ec3r_jax.memory import release_freed
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.finishing.refinement import Refined, refine
+from ec3r_jax.slam.finishing.refinement import Refined, Task, refine
 from ec3r_jax.slam.loops import graph as graphs
 from ec3r_jax.slam.loops.verification import verify
-from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
+from ec3r_jax.slam.mapping.keyframes import Keyframe, Link
 from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
-from ec3r_jax.solvers.factors import Factor, restricted
-from ec3r_jax.solvers.tiling import Lens, Solver
+from ec3r_jax.solvers.tiling import Lens
 
 SHORT, LONG = (64, 16), (512, 32)
 """The keyframes in a window, and those that it shares with the next."""
@@ -33,45 +31,39 @@ LINKS_PER_PAIR = 4
 _register_keyframe = jit(register_keyframe)
 
 
-def refine_in_windows(
-    params: Params,
-    keyframes: list[Keyframe],
-    links: list[Link],
-    velocity: Float[np.ndarray, "n 3 2"],
-    start: Lens,
-    prior: Lens,
-    factors: tuple[Factor, ...] = (),
-    solver: Solver = "schur",
-) -> Refined | None:
-    """As `refine`. Of several windows, the result's scenes are the last one's.
-
-    A factor's row counts only in the windows that hold all its keyframes.
-    """
+def refine_in_windows(params: Params, task: Task) -> Refined | None:
+    """As `refine`. Of several windows, the result's scenes are the last one's."""
+    keyframes, links, factors = task.keyframes, task.links, task.factors
     spans = window_spans(len(keyframes), links, bool(factors))
     if (count := len(spans)) == 1:
-        return refine(params, keyframes, links, velocity, start, prior, factors, solver)
+        return refine(params, task)
     windows: list[dict[int, Keyframe]] = []
-    last, names = None, 0
+    last, names, optics, converged = None, 0, task.optics, True
     for span in spans:
-        own = [keyframes[i] for i in span]
-        ties, terms = links_among(links, span), restricted(factors, span)
-        found = refine(params, own, ties, velocity[span], start, prior, terms, solver)
+        part = task.part(span)._replace(optics=optics)
+        own, found = part.keyframes, refine(params, part)
         release_freed()
         if found:  # What it learned of the lens is the next one's prior.
             last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]
-            start = prior = found.scene.lens
+            lens = found.scene.lens
+            optics = optics._replace(
+                start=lens, prior=Lens(*np.where(lens.sigma, lens, optics.prior))
+            )
             names += len(found.scene.landmarks.group)
+            converged &= found.converged
         windows.append(dict(zip(span, own, strict=True)))
     settled = {factor.sets for factor in factors}
     world_from_window = np.tile(np.eye(4), (count, 1, 1))
-    if "frame" not in settled:
+    if not task.travels:
+        world_from_window = _turned(windows)
+    elif "frame" not in settled:
         world_from_window = _placed(params, windows, links)[:count]
     if "scale" in settled:  # Every window has measured the unit, and not only the first.
         world_from_window = (
             scaling(1 / split_scale(world_from_window)[1].mean()) @ world_from_window
         )
     blended = [_blended(index, windows, world_from_window) for index in range(len(keyframes))]
-    return last._replace(keyframes=blended) if last else None
+    return last._replace(keyframes=blended, converged=converged) if last else None
 
 
 def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[range]:
@@ -114,6 +106,15 @@ def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link
                 ordering = graphs.ordering_with(graph, constraint.ends)
                 graph = graphs.close_loop(trusting, graph, constraint, ordering)[0]
     return np.asarray(graphs.node_matrices(graph), np.float64)
+
+
+def _turned(windows: list[dict[int, Keyframe]]) -> np.ndarray:
+    """Windows without depths are tied by one keyframe that they share."""
+    chain = [np.eye(4)]
+    for old, new in pairwise(windows):
+        shared = min(new) + _overlap(windows) // 2
+        chain.append(chain[-1] @ old[shared].node_from_camera @ new[shared].node_from_camera.T)
+    return np.stack(chain)
 
 
 def _home(index: int, windows: list[dict[int, Keyframe]]) -> int:

@@ -1,6 +1,7 @@
 """What is kept of every frame, to pose it again once the map is final."""
 
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from pyrsistent.typing import PVector
 
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features.base import Frame
+from ec3r_jax.slam.frontend.framing import Framing
 from ec3r_jax.slam.frontend.rig.ranging import Ranges
 from ec3r_jax.slam.frontend.rig.rig_tracking import RigPose
 
@@ -28,11 +30,24 @@ class History:
     """Each keyframe's, if depth or stereo is in use."""
     rig: PVector[RigPose] = field(default_factory=pvector)
     """Each frame's, if several cameras are followed."""
+    framings: PVector[Framing] = field(default_factory=pvector)
+    """One for each change in how the images come in."""
 
     def extended(self, **entries: Any) -> "History":
         """With one more entry in each of the vectors named, except for those given as None."""
         given = {name: entry for name, entry in entries.items() if entry is not None}
         return replace(self, **{name: getattr(self, name).append(given[name]) for name in given})
+
+    def framed(self, framing: Framing) -> "History":
+        """Notes how the next frame comes in."""
+        if self.framings and self.framings[-1]._replace(since=0) == framing:
+            return self
+        return self.extended(framings=framing._replace(since=len(self.times)))
+
+    def framing_of(self, frames: Iterable[int], otherwise: Framing) -> list[Framing]:
+        own = [framing._replace(since=0) for framing in self.framings] or [otherwise]
+        changes = [framing.since for framing in self.framings][1:]
+        return [own[bisect_right(changes, frame)] for frame in frames]
 
     def frame(self, index: int) -> Frame:
         words = np.asarray(self.points[index])

@@ -13,6 +13,7 @@ from ec3r_jax.features.classic import Classic
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend import sensor_checks
+from ec3r_jax.slam.frontend.framing import Framing, reframed
 from ec3r_jax.slam.frontend.masking import Dropped, concealed, drop_tracks
 from ec3r_jax.slam.frontend.rectification import (
     working_depth,
@@ -42,6 +43,8 @@ class Following(NamedTuple):
     others: tuple[Any, ...] = ()
     """The `Following` of each further camera that is followed."""
     rig: RigTracker | None = None
+    size: tuple[int, int] | None = None
+    """Of the first image, into whose frame all others are fitted."""
 
 
 class Observation(NamedTuple):
@@ -83,7 +86,7 @@ def observe_ahead(
                 item = tuple(itertools.islice(remaining, 1))  # A stray None is not the end.
             if not item:
                 return
-            working, source = prepared(item[0], source, use)
+            working, source = prepared(item[0], source, use, following and following.size)
             yield working, source
 
     def observe(following: Following) -> Iterator[Observation]:
@@ -95,14 +98,21 @@ def observe_ahead(
 
 
 @scope("decoding")
-def prepared(capture: Capture, source: Source | None, use: Sequence[str]) -> tuple[Capture, Source]:
-    """The capture, checked and at the working size. `source` is None for the first."""
+def prepared(
+    capture: Capture, source: Source | None, use: Sequence[str], size: tuple[int, int] | None = None
+) -> tuple[Capture, Source]:
+    """The capture, checked and at the working size.
+
+    `source` is None for the first, and for the first after a checkpoint, which knows the `size`.
+    """
     given = validated(capture, source)
+    framing = Framing.of(given)
     if source is None:
-        source = Source(size_of(given), given.calibration, given.sensors, _checked_rig(given, use))
+        rig = _checked_rig(given, use)
+        source = Source(size or size_of(given), given.calibration, given.sensors, rig, framing)
     if "depth" in use and given.depth is not None:
         sensor_checks.check_depth(given.depth, given.time)
-    return _working(given), source
+    return _working(reframed(given, source.size)), source._replace(framing=framing)
 
 
 @scope("features")
@@ -110,8 +120,10 @@ def observed(
     params: Params, features: Features, working: Capture, source: Source, before: Following
 ) -> Observation:
     if source.rig and len(source.rig.partners) > 1:
-        return Observation(*_follow_rig(params, features, source.rig, working, before), source)
-    return Observation(*_follow(features, working, before), source)
+        capture, frame, following = _follow_rig(params, features, source.rig, working, before)
+    else:
+        capture, frame, following = _follow(features, working, before)
+    return Observation(capture, frame, following._replace(size=source.size), source)
 
 
 def _follow(

@@ -144,7 +144,7 @@ def _widest_focal(c: Calibration) -> float:
     spokes = along[:, None, None] * border
 
     def fits(focal: float) -> bool:
-        pixels = _project(c, spokes / focal)
+        pixels = distorted(c, spokes / focal)
         # Beyond the radius that it was fitted on, a polynomial may fold back into the image.
         outwards = np.sum(np.diff(pixels, axis=0) * border, -1) > 0
         return bool(outwards.all() and (pixels >= 0).all() and (pixels <= last).all())
@@ -165,11 +165,11 @@ def _table(calibration: Calibration, width: int, height: int) -> tuple[np.ndarra
     pinhole = _pinhole(calibration)
     pixels = np.stack(np.meshgrid(np.arange(pinhole.width), np.arange(pinhole.height)), -1)
     plane = (pixels - (pinhole.cx, pinhole.cy)) / pinhole.fx
-    source = _project(resized(calibration, width, height), plane)
+    source = distorted(resized(calibration, width, height), plane)
     return source[..., 0].astype(np.float32), source[..., 1].astype(np.float32)
 
 
-def _project(c: Calibration, plane: Float[np.ndarray, "*n 2"]) -> Float[np.ndarray, "*n 2"]:
+def distorted(c: Calibration, plane: Float[np.ndarray, "*n 2"]) -> Float[np.ndarray, "*n 2"]:
     """Pixels of points at z = 1, by OpenCV's two lens models."""
     x, y = plane[..., 0], plane[..., 1]
     r2 = x * x + y * y

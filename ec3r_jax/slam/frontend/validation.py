@@ -9,7 +9,8 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.slam.captures import Calibration, Capture, Sensors
-from ec3r_jax.slam.frontend.rectification import checked
+from ec3r_jax.slam.frontend.framing import Framing
+from ec3r_jax.slam.frontend.rectification import checked, working_size
 from ec3r_jax.slam.frontend.rig.cameras import Rig
 
 
@@ -22,6 +23,8 @@ class Source(NamedTuple):
     sensors: Sensors | None
     rig: Rig | None
     """If stereo is in use."""
+    framing: Framing
+    """Of the latest capture."""
 
 
 def validated(capture: object, first: Source | None) -> Capture:
@@ -34,8 +37,11 @@ def validated(capture: object, first: Source | None) -> Capture:
     _check_plane(capture.depth, "f", f"the depth at {time} s must be floats in metres")
     _check_plane(capture.mask, "b", f"the mask at {time} s must be boolean")
     size = size_of(capture)
-    if first and size != first.size:
-        raise Ec3rError(f"the image at {time} s is {size}, but the first was {first.size}")
+    if (focal := capture.focal) is not None and not (
+        isinstance(focal, Real) and 0 < float(focal) < math.inf
+    ):
+        raise Ec3rError(f"a capture's focal length must be positive pixels, not {focal!r:.40}")
+    working_size(*size)
     if camera is not None:
         if not isinstance(camera, Calibration):
             raise Ec3rError(f"a calibration must be a Calibration, not {_described(camera)}")

@@ -97,7 +97,9 @@ def localise(
 def concluded(result: Result, localised: bool, earlier: Result, extend: bool) -> Result:
     """With a warning if the map was not found, and otherwise with the map that it extends."""
     if not localised:
-        return replace(result, warnings=(*result.warnings, NOT_FOUND), failed=True)
+        quality = result.quality and replace(result.quality, verdict="failed")
+        warnings = (*result.warnings, NOT_FOUND)
+        return replace(result, warnings=warnings, failed=True, quality=quality)
     result = replace(result, metric=earlier.metric)
     if not extend:
         return result

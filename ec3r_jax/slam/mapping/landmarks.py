@@ -52,11 +52,17 @@ def triangulate_tracks(
     usual_depth: Float[np.ndarray, " n"],
 ) -> Landmarks:
     """Landmarks along their anchors' rays. One that shows no parallax gets the usual depth."""
-    found = _measure_tracks(world_from_camera, camera, observations, usual_depth)
+    return widened(
+        measure_tracks(world_from_camera, camera, observations, usual_depth), usual_depth
+    )
+
+
+def widened(found: Landmarks, usual_depth: Float[np.ndarray, " n"]) -> Landmarks:
+    """With a sigma that suits a prior: about as large as the inverse range."""
     return found._replace(sigma=np.maximum(1 / usual_depth[found.group], found.inverse_range))
 
 
-def _measure_tracks(
+def measure_tracks(
     world_from_camera: Float[np.ndarray, "n 4 4"],
     camera: Camera,
     observations: Observations,
@@ -88,16 +94,28 @@ def depths(
     return np.where(z > 0, z / rho, 0), np.where(z > 0, rho / seen.sigma * np.minimum(z, 1), 0)
 
 
+def reprojection_errors(
+    landmarks: Landmarks,
+    seen: Observations,
+    camera_from_world: Float[np.ndarray, "n 4 4"],
+    camera: Camera,
+) -> Float[np.ndarray, " o"]:
+    """In pixels; infinite behind the camera."""
+    local = landmarks.take(seen.landmark).seen_from(camera_from_world[seen.frame])
+    error = np.linalg.norm(camera.project(local) - seen.pixels, axis=1)
+    return np.where(local[:, 2] > 0, error, np.inf)
+
+
 def spare_depths(
     scene: Scene, seen: Observations, limit: float
 ) -> tuple[Float[np.ndarray, " o"], Float[np.ndarray, " o"]]:
     """As `depths`, for tracks that had no say in the scene and miss by at most `limit` pixels."""
     poses, camera = scene.camera_from_world, scene.lens.camera()
     seen = seen._replace(pixels=seen.pixels - scene.lens.mean[5] * seen.sweep)
+    seen = scene.zoom.undone(seen, scene.lens) if scene.zoom else seen
     usual = np.full(len(poses), 1 / np.median(np.abs(scene.landmarks.inverse_range)))
-    found = _measure_tracks(np.linalg.inv(poses), camera, seen, usual)
-    projected = camera.project(found.take(seen.landmark).seen_from(poses[seen.frame]))
-    wrong = np.linalg.norm(projected - seen.pixels, axis=1) > limit
+    found = measure_tracks(np.linalg.inv(poses), camera, seen, usual)
+    wrong = reprojection_errors(found, seen, poses, camera) > limit
     depth, trust = depths(found, seen, poses)
     return depth, trust * (np.bincount(seen.landmark, wrong) == 0)[seen.landmark]
 

@@ -28,7 +28,7 @@ def observe(system: System, slam: Slam, capture: Capture | Observation) -> tuple
     """
     seen = capture
     if not isinstance(seen, Observation):
-        working = prepared(seen, slam.source, system.settings.use)
+        working = prepared(seen, slam.source, system.settings.use, slam.following.size)
         seen = observed(system.params, system.features, *working, slam.following)
     if slam.source is None:
         _check_sensors(system, seen.source.sensors or Sensors())
@@ -57,7 +57,7 @@ def _step(system: System, slam: Slam, seen: Observation) -> tuple[Slam, StepInfo
     state, info = core.step(system.traced, slam.state, seen.frame)
     info, newest = jax.device_get(info), len(slam.map.keyframes) - 1
     reference = {Status.LOST: -1, Status.TRACKED: newest}.get(Status(int(info.status)), newest + 1)
-    history = slam.history.extended(
+    history = slam.history.framed(seen.source.framing).extended(
         times=float(seen.capture.time),
         points=slam.spill.keep(packed(seen.frame)),
         reference=reference,
@@ -72,7 +72,8 @@ def _fitted(slam: Slam, first: Observation, seed: int) -> Slam:
     """The empty state, for this camera and these features. It keeps the room that it has."""
     size, known = first.capture.image.shape[1::-1], first.capture.calibration
     tracker = core.initial_state(*first.source.size, seed, len(first.frame.track)).tracker
-    estimate = CameraEstimate(Camera.centred(core.FOCAL_GUESS * max(size), *size))
+    guess = first.source.framing.working_focal(size) or core.FOCAL_GUESS * max(size)
+    estimate = CameraEstimate(Camera.centred(guess, *size))
     if known:
         estimate = CameraEstimate(Camera.on_host(known.fx, [known.cx, known.cy], [0, 0]), 0.0)
     reference = tracker.reference._replace(camera=jax.device_put(estimate.camera))

@@ -1,0 +1,75 @@
+"""Sets a segment's poses against the matches of a view graph, which they were not fitted to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ec3r_jax.slam.finishing.footage import Footage
+from ec3r_jax.slam.finishing.rebuilding import moving
+from ec3r_jax.slam.finishing.rebuilding.growth import LIMIT
+from ec3r_jax.slam.finishing.rebuilding.structure import placed_of, triangulated
+from ec3r_jax.slam.finishing.rebuilding.view_graph import ViewGraph
+from ec3r_jax.slam.finishing.segments import Segment
+
+EXPLAINED, DEFIANT = 0.45, 0.2
+"""A keyframe is contradicted below the one share, or above the other."""
+WEAK = 20
+"""Fewer points that three keyframes see do not carry the scale across a keyframe."""
+
+
+class Check(NamedTuple):
+    """Its arrays have an entry for each of the segment's keyframes."""
+
+    members: list[int]
+    explained: Float[np.ndarray, " m"]
+    support: Int[np.ndarray, " m"]
+    """The points that it sees with two other keyframes."""
+    defiant: Float[np.ndarray, " m"]
+    """The share of its tracks that lie where nearly all tracks are wrong."""
+    merit: float
+    """A pair counts only if most of it is explained, and one with few matches for less."""
+
+    def contradicted(self) -> Bool[np.ndarray, " m"]:
+        return (self.explained < EXPLAINED) | (self.defiant > DEFIANT)
+
+    def weak(self) -> Bool[np.ndarray, " m"]:
+        return (self.support < WEAK) & (len(self.support) > 2)
+
+    def is_sound(self) -> bool:
+        return not (self.contradicted() | self.weak()).any()
+
+    def is_plausible(self) -> bool:
+        """Whether a better lens might be all that it needs."""
+        return bool(np.mean(self.contradicted() | self.weak()) < 0.1)
+
+
+def checked(
+    graph: ViewGraph,
+    footage: Footage,
+    segment: Segment,
+    usable: Bool[np.ndarray, "n f"] | None = None,
+) -> Check:
+    members, pixels = list(segment.keyframes), graph.raw.copy()
+    camera = segment.keyframes[members[0]].points.camera
+    pixels[members] = segment.steadied(footage, np.arange(len(members))[:, None], pixels[members])
+    every_feature = np.ones(pixels.shape[:2], bool)
+    usable = every_feature if usable is None else usable
+    placed = placed_of(segment.keyframes)
+    found = triangulated(graph.seen_at(pixels), placed, members, camera, usable, LIMIT)
+
+    good, every = np.zeros((2, len(pixels)))
+    for pair, share in found.explained.items():
+        good[list(pair)] += share * len(graph.matches[pair])
+        every[list(pair)] += len(graph.matches[pair])
+    seen = found.observations
+    support = np.bincount(seen.frame, np.bincount(seen.landmark)[seen.landmark] > 2, len(members))
+    slots, defiant = graph.track.shape[1], np.zeros(len(members))
+    # Between photos the tracker can be wrong all over, and the invariant matches know better.
+    for row in range(0 if footage.is_photos() and slots < pixels.shape[1] else len(members)):
+        judged = found.support[row, :slots] != 0
+        moves = moving.suspects(graph, found, row, every_feature)[:slots]
+        defiant[row] = np.sum(moves & judged) / max(judged.sum(), 1)
+    explained = good[members] / np.maximum(every[members], 1)
+    merit = sum(s**3 * min(len(graph.matches[p]), 100) for p, s in found.explained.items())
+    return Check(members, explained, support.astype(int), defiant, merit)

@@ -1,0 +1,88 @@
+"""Things that move: tracks which, together with those around them, defy a model's poses."""
+
+import cv2
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+
+from ec3r_jax.slam.finishing.rebuilding.structure import Structure
+from ec3r_jax.slam.finishing.rebuilding.view_graph import ViewGraph
+
+JURY, MAJORITY = 11, 8
+"""A feature is taken to move if so many of the nearest tracks are wrong or known to move."""
+MIN_TRACKS = 15
+"""Fewer that move in a keyframe are not a thing."""
+REACH = 0.06
+"""How far a mask extends from the tracks that move, as a share of the image's width."""
+
+
+def suspects(
+    graph: ViewGraph, found: Structure, row: int, usable: Bool[np.ndarray, "n f"]
+) -> Bool[np.ndarray, " f"]:
+    """Among the features of one member. A lone wrong track has merely slipped."""
+    index, slots = found.members[row], graph.track.shape[1]
+    banned = ~usable[index, :slots]
+    jurors = np.flatnonzero(
+        ((found.support[row, :slots] != 0) | banned) & (graph.track[index] >= 0)
+    )
+    if len(jurors) < 4 * JURY:
+        return np.zeros(usable.shape[1], bool)
+    wrong = ((found.support[row, :slots] < 0) | banned)[jurors]
+    nearest = KDTree(graph.pixels[index, jurors]).query(graph.pixels[index], JURY)[1]
+    moves = wrong[nearest].sum(1) >= MAJORITY
+    moves[:slots] &= found.support[row, :slots] < 0
+    return moves
+
+
+def ban(graph: ViewGraph, found: Structure, row: int, usable: Bool[np.ndarray, "n f"]) -> bool:
+    """Marks a member's suspects in `usable`, tracks along their whole length. Were any new?"""
+    index, slots = found.members[row], graph.track.shape[1]
+    moves = suspects(graph, found, row, usable)
+    if np.sum(moves[:slots] | ~usable[index, :slots]) < MIN_TRACKS:
+        return False
+    fresh = np.flatnonzero(moves[:slots] & usable[index, :slots])
+    usable[:, fresh] &= graph.track[:, fresh] != graph.track[index, fresh]
+    usable[index] &= ~moves
+    return len(fresh) > 0
+
+
+def if_followed(
+    graph: ViewGraph, held: dict[int, Bool[np.ndarray, " f"]], usable: Bool[np.ndarray, "n f"]
+) -> Bool[np.ndarray, "n f"] | None:
+    """What is usable instead, if a model took a thing for the world. `held` are its features.
+
+    Either motion is as rigid as the other, but the world surrounds the thing.
+    """
+    slots, votes = graph.track.shape[1], []
+    thing = np.zeros_like(usable)
+    for index, own in held.items():
+        thing[index] = own & usable[index]
+        kept, banned = (
+            graph.pixels[index, :slots][rows[:slots]] for rows in (thing[index], ~usable[index])
+        )
+        enough = len(banned) > max(len(kept) / 3, MIN_TRACKS) and len(kept) > MIN_TRACKS
+        votes.append(enough and _extent(banned) > 1.3 * _extent(kept))
+    if np.mean(votes) < 0.5:
+        return None
+    thing[:, :slots] = np.isin(graph.track, graph.track[thing[:, :slots]]) & usable[:, :slots]
+    return ~thing
+
+
+def _extent(pixels: Float[np.ndarray, "m 2"]) -> float:
+    return float(np.sqrt(max(np.linalg.det(np.cov(pixels.T)), 0)))
+
+
+def covered(
+    pixels: Float[np.ndarray, "k 2"],
+    banned: Bool[np.ndarray, " k"],
+    shape: tuple[int, ...],
+) -> Bool[np.ndarray, "h w"] | None:
+    """True where the nearest tracks are banned ones. None if those are too few to be a thing."""
+    if banned.sum() < MIN_TRACKS:
+        return None
+    grid = np.stack(np.meshgrid(*(np.arange(2, side, 4) for side in shape[1::-1])), -1)
+    distance, nearest = KDTree(pixels).query(grid, 5)
+    inside = (banned[nearest].sum(-1) >= 3) & (distance[..., 1] < REACH * shape[1])
+    inside = cv2.morphologyEx(inside.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((9, 9), np.uint8))
+    inside = cv2.dilate(inside, np.ones((5, 5), np.uint8))
+    return cv2.resize(inside, shape[1::-1], interpolation=cv2.INTER_NEAREST) > 0

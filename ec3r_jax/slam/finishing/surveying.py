@@ -1,0 +1,104 @@
+"""Decides the segments from the images alone. The tracker's chain stands only if it checks out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ec3r_jax.arrays import Bulk, Keep
+from ec3r_jax.features.base import Features
+from ec3r_jax.slam.finishing import lens_models
+from ec3r_jax.slam.finishing.checking import Check, checked
+from ec3r_jax.slam.finishing.overlays import masked
+from ec3r_jax.slam.finishing.polishing import Polisher
+from ec3r_jax.slam.finishing.rebuilding import moving, view_graph
+from ec3r_jax.slam.finishing.rebuilding.rebuild import rebuilt
+from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.turning import if_only_turning
+from ec3r_jax.slam.mapping.keyframes import Keyframe
+from ec3r_jax.timing import scope
+
+MARGIN = 1.02
+"""The chain yields only to segments whose merit is greater by this factor."""
+
+
+class Survey(NamedTuple):
+    polisher: Polisher
+    """With the footage and the optics that the segments were found with."""
+    segments: list[Segment]
+    """Refined, and the largest first."""
+    check: Check | None = None
+    """Of the largest."""
+    moving: tuple[int, ...] = ()
+    """The keyframes in which something that moves has been masked."""
+
+
+def survey(polisher: Polisher, chain: list[Segment], features: Features, keep: Keep) -> Survey:
+    """The check says how much has to be done, so that easy video pays little."""
+    found = Survey(polisher, chain)
+    sound: list[Segment] = []
+    if chain:
+        chain = polisher.all_refined(chain)
+        chain = [if_only_turning(polisher, chain[0]), *chain[1:]]
+        if not chain[0].travels and len(chain[0].keyframes) == len(polisher.footage.keyframes):
+            return Survey(polisher, chain)
+        found, sound = _assessed(polisher, chain)
+    if found.check and found.check.is_plausible():
+        choice = lens_models.best(polisher, chain)
+        if choice[0] is not polisher:
+            found, sound = _assessed(*choice)
+    if not (sound and len(sound[0].keyframes) == len(found.polisher.footage.keyframes)):
+        found = _contested(found, sound, features, keep)
+    return found
+
+
+@scope("checking")
+def _assessed(polisher: Polisher, chain: list[Segment]) -> tuple[Survey, list[Segment]]:
+    """With the segments that the tracks bear out."""
+    graph = view_graph.of_tracks(polisher.footage.keyframes, polisher.footage.links)
+    checks = [checked(graph, polisher.footage, segment) for segment in chain]
+    sound = [segment for segment, check in zip(chain, checks, strict=True) if check.is_sound()]
+    return Survey(polisher, chain, checks[0]), sound
+
+
+def _contested(chain: Survey, sound: list[Segment], features: Features, keep: Keep) -> Survey:
+    """The better of the chain and of what the view graph gives, on all that does not move."""
+    footage, key = chain.polisher.footage, jax.random.key(chain.polisher.settings.seed)
+    with scope("matching"):
+        graph = view_graph.of_tracks(footage.keyframes, footage.links)
+        graph = view_graph.with_invariant_matches(graph, footage.keyframes, key, keep)
+
+    def described(keyframe: Keyframe) -> Keyframe:
+        descriptors = features.describe(np.asarray(keyframe.image), keyframe.points.pixels)
+        return replace(keyframe, descriptors=keep(np.asarray(descriptors)))
+
+    with scope("rebuilding"):
+        optics, segments, usable = rebuilt(
+            graph, footage, chain.polisher.optics, sound, key, described
+        )
+    if not segments:
+        return chain
+    polisher = chain.polisher._replace(optics=optics)
+    covers, usable = moving.covers(graph, usable, footage.size(), keep)
+    first, hidden = _masked(segments[0], covers, keep)
+    segments = polisher.all_refined([first, *segments[1:]])
+    with scope("checking"):
+        check = checked(graph, footage, segments[0], usable)
+        old = checked(graph, footage, chain.segments[0], usable) if chain.segments else None
+    if old and check.merit <= MARGIN * old.merit:
+        first, hidden = _masked(chain.segments[0], covers, keep)
+        return Survey(chain.polisher, [first, *chain.segments[1:]], old, hidden)
+    segments = [if_only_turning(polisher, segments[0]), *segments[1:]]
+    if not segments[0].travels:
+        return Survey(polisher, segments, None, hidden)
+    return Survey(*lens_models.best(polisher, segments), check, hidden)
+
+
+def _masked(
+    segment: Segment, covers: dict[int, Bulk], keep: Keep
+) -> tuple[Segment, tuple[int, ...]]:
+    """Without the things that move, and the keyframes that had any."""
+    own = ((index, k) for index, k in segment.keyframes.items() if index in covers)
+    changed = {index: masked(k, np.asarray(covers[index]), keep) for index, k in own}
+    return segment._replace(keyframes=segment.keyframes | changed), tuple(changed)
