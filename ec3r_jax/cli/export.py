@@ -27,7 +27,7 @@ def export(
         formats: The formats to write. With none, all but the large ones: depth, surfels and mesh.
         out: Where to put them. None means export/ in the run's folder.
         segment: The segment to export; 0 is the largest.
-        images: The run's input, to give COLMAP and nerfstudio its images at their full size.
+        images: The run's input, for full-size images in COLMAP, nerfstudio and the mesh's texture.
         overwrite: Replace an earlier export of the same formats.
     """
     from rich.filesize import decimal

@@ -53,7 +53,7 @@ def run(
         checkpoint_seconds: The least time between checkpoints.
         map: An earlier run folder in which to localise the input. The result is in its frame.
         extend: Make the result hold that map too.
-        mesh: Also write mesh.ply and mesh.glb. It needs Open3D and the dense map.
+        mesh: Also write mesh.ply and mesh.glb. It needs the extra `mesh` and the dense map.
         rig: A Kalibr camchain with the cameras and the IMU, in place of the data set's.
         depth_units: The units of a depth image in one metre, in place of the data set's.
         depth_topic: For a ROS bag that has several, the one that is registered to the images.

@@ -9,12 +9,14 @@ import numpy as np
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.glb import write_glb
+from ec3r_jax.export.photos import photo_camera, photos
 from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.io.files import Files, write_files
 from ec3r_jax.io.ply import write_ply
 from ec3r_jax.io.runs.overview import level_axes
 from ec3r_jax.io.runs.run_folder import is_ours, segment_name
 from ec3r_jax.slam.results import Result
+from ec3r_jax.surface.texture import import_xatlas, texture_mesh
 from ec3r_jax.surface.triangles import import_open3d
 from ec3r_jax.surface.tsdf import fuse_mesh
 
@@ -22,8 +24,9 @@ SURVEYED_POINTS = 1_000_000
 
 
 def check_mesh() -> None:
-    """Raises now if Open3D cannot be used."""
+    """Raises now if Open3D or xatlas cannot be used."""
     import_open3d()
+    import_xatlas()
 
 
 def write_mesh(folder: str | os.PathLike[str], result: Result) -> list[str]:
@@ -52,11 +55,13 @@ def write_mesh(folder: str | os.PathLike[str], result: Result) -> list[str]:
 
 
 def mesh_files(segment: Segment, stem: str = "mesh") -> Files:
-    views = segment.dense_views()
-    mesh = fuse_mesh(views, segment.cloud(SURVEYED_POINTS))
+    mesh = fuse_mesh(segment.dense_views(), segment.cloud(SURVEYED_POINTS))
     if not len(mesh.faces):
         raise NotInRun("its depth maps are too sparse to give a surface")
-    right, down, forward = level_axes(np.array([view.world_from_camera for view in views]))
+    right, down, forward = level_axes(segment.level_poses())
     upright_from_world = np.stack([right, -down, -forward])
     yield f"{stem}.ply", partial(write_ply, cloud=mesh.vertices, faces=mesh.faces)
-    yield f"{stem}.glb", partial(write_glb, mesh=mesh, upright_from_world=upright_from_world)
+    views = segment.views()
+    zooms = np.array([photo_camera(segment, view).width / view.image.shape[1] for view in views])
+    surface = texture_mesh(mesh, views, photos(segment), zooms)
+    yield f"{stem}.glb", partial(write_glb, surface=surface, upright_from_world=upright_from_world)

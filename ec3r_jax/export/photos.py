@@ -1,4 +1,4 @@
-"""The images that go with a COLMAP model or a nerfstudio data set, and their cameras."""
+"""The images that go with a COLMAP model, a nerfstudio data set or a texture, and their cameras."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ec3r_jax.arrays import Bulk
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
@@ -54,13 +55,19 @@ def photo_files(segment: Segment) -> Files:
     views = segment.views()
     masked = any(view.mask is not None for view in views)
     for number, view in enumerate(views):
-        if not _is_original(segment, view):
-            yield f"images/{image_name(number)}", as_jpeg(view.image)
         if masked:
             mask = np.asarray(np.ones((1, 1)) if view.mask is None else view.mask, np.uint8)
             size = photo_camera(segment, view)[:2]
             large = cv2.resize(255 * mask, size, interpolation=cv2.INTER_NEAREST_EXACT)
             yield mask_path(number), cv2.imencode(".png", large)[1].tobytes()
+    for number, image in photos(segment):
+        yield f"images/{image_name(number)}", as_jpeg(image)
+
+
+def photos(segment: Segment) -> Iterator[tuple[int, Bulk]]:
+    """Each view's number and its image, which is the input's if that was given."""
+    views = segment.views()
+    yield from ((n, v.image) for n, v in enumerate(views) if not _is_original(segment, v))
     wanted = sorted((v.time, n) for n, v in enumerate(views) if _is_original(segment, v))
     for number, image in _at_times(segment.originals or (), wanted):
         camera = photo_camera(segment, views[number])
@@ -71,7 +78,7 @@ def photo_files(segment: Segment) -> Files:
             )
         if known := segment.result.calibration:
             image = _undistorted(image, resized(known, *camera[:2]), camera)
-        yield f"images/{image_name(number)}", as_jpeg(image)
+        yield number, image
 
 
 def _is_original(segment: Segment, view: View) -> bool:

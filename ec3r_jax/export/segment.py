@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.io.trajectory import Trajectory
@@ -11,6 +12,7 @@ from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.results import Cloud, Result, View
 
 NO_MAP = "the run has no map.zip, which an early release did not write; run it again"
+_LOOKING_NORTH = np.array([[1.0, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 
 
 class NotInRun(Ec3rError):
@@ -34,6 +36,13 @@ class Segment:
     def trajectory(self) -> Trajectory:
         posed = self.result.segment == self.number
         return Trajectory(self.result.times[posed], self.result.world_from_camera[posed])
+
+    def level_poses(self) -> Float[np.ndarray, "n 4 4"]:
+        """Cameras that tell which way is up: the run's own, or with GPS one that looks north."""
+        if self.result.origin and self.number == 0:
+            return _LOOKING_NORTH[None]
+        poses = self.trajectory().world_from_camera
+        return poses if len(poses) else np.eye(4)[None]
 
     def cloud(self, limit: int) -> Cloud:
         """Thinned to at most `limit` points, at random, since a stride would leave stripes."""

@@ -116,7 +116,7 @@ class Viewer:
         poses = poses if len(poses) else np.eye(4)[None]
         cloud, centres = segment.cloud(self._max_points), poses[:, :3, 3]
         sample = np.concatenate([cloud.points[:: len(cloud.points) // 20_000 + 1], centres])
-        right, down, forward = level_axes(poses)
+        right, down, forward = level_axes(level := segment.level_poses())
         axes = np.stack([right, forward, -down], 1)
         middle = axes @ np.percentile(sample @ axes, [2, 98], axis=0).mean(0)
         stage = _Stage(axes, middle, scene_reach(cloud.points, centres))
@@ -144,7 +144,7 @@ class Viewer:
             self._filter()
             if stage is not self._stage:
                 self._stage = stage
-                self._aim(placed(sample), len(centres), axes.T @ tilted_axes(poses, _TILT_DEGREES))
+                self._aim(placed(sample), len(centres), axes.T @ tilted_axes(level, _TILT_DEGREES))
 
     def _filter(self) -> None:
         with self._lock:

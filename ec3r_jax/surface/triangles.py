@@ -12,6 +12,8 @@ from ec3r_jax.slam.results import Cloud
 MIN_PIECE = 8
 """Vertices."""
 SMOOTHING_STEPS = 4
+ROUGHNESS = 0.02
+"""Noise, as a share of an edge, without which a plane is decimated to faces that no view holds."""
 
 
 class Mesh(NamedTuple):
@@ -68,6 +70,26 @@ def smoothed(mesh: Mesh) -> Mesh:
     return Mesh(Cloud(points, mesh.vertices.colours), mesh.faces)
 
 
+def decimated(mesh: Mesh, triangles: int) -> Mesh:
+    """By Open3D's quadric error, to about this many faces if it has more."""
+    if len(mesh.faces) <= triangles:
+        return mesh
+    o3d, points = import_open3d(), mesh.vertices.points.astype(float)
+    middle, edge = (
+        points.mean(0),
+        np.linalg.norm(np.subtract(*points[mesh.faces.T[:2]]), axis=1).mean(),
+    )
+    rough = np.random.default_rng(0).normal((points - middle) / edge, ROUGHNESS)
+    fine = o3d.geometry.TriangleMesh(
+        o3d.utility.Vector3dVector(rough), o3d.utility.Vector3iVector(mesh.faces.astype(np.int32))
+    )
+    fine.vertex_colors = o3d.utility.Vector3dVector(mesh.vertices.colours.astype(float))
+    coarse = fine.simplify_quadric_decimation(triangles).remove_unreferenced_vertices()
+    points = (edge * np.asarray(coarse.vertices) + middle).astype(np.float32)
+    colours = np.rint(coarse.vertex_colors).astype(np.uint8)
+    return Mesh(Cloud(points, colours), np.array(coarse.triangles))
+
+
 def blurred(
     edges: csr_array, values: Float[np.ndarray, "n c"], rings: int
 ) -> Float[np.ndarray, "n c"]:
@@ -97,6 +119,15 @@ def sampled(mesh: Mesh, count: int) -> Cloud:
     corners = mesh.faces[rng.choice(len(area), count, p=area / area.sum())]
     points = (rng.dirichlet([1, 1, 1], count)[..., None] * mesh.vertices.points[corners]).sum(1)
     return Cloud(points, mesh.vertices.colours[corners[:, 0]])
+
+
+def face_neighbours(faces: Int[np.ndarray, "f 3"]) -> Int[np.ndarray, "f 3"]:
+    """The face across each edge, or -1."""
+    first, second = faces.astype(np.int64).ravel(), np.roll(faces, 1, 1).astype(np.int64).ravel()
+    keys, wanted = first << 32 | second, second << 32 | first
+    order = np.argsort(keys, kind="stable")
+    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    return np.where(keys[found] == wanted, found // 3, -1).reshape(-1, 3)
 
 
 def adjacency(mesh: Mesh) -> csr_array:

@@ -50,8 +50,6 @@ def test_the_mesh_is_the_room_in_both_files_and_repeats(run, open3d):
     glb = open3d.io.read_triangle_mesh(str(run / "mesh.glb"))
     assert len(glb.triangles) == len(mesh.triangles)
     assert glb.get_surface_area() == pytest.approx(mesh.get_surface_area(), 1e-4)
-    linear = np.asarray(glb.vertex_colors).mean(0)
-    np.testing.assert_allclose(linear, (colours**2.2).mean(0), 0.05)
 
     write_run(run, read_run(run), {}, overwrite=True)
     assert not list(run.glob("mesh*"))
