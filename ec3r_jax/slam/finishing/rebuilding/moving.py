@@ -5,13 +5,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
+from ec3r_jax.arrays import Bulk, Keep
 from ec3r_jax.slam.finishing.rebuilding.structure import Structure
 from ec3r_jax.slam.finishing.rebuilding.view_graph import ViewGraph
 
 JURY, MAJORITY = 11, 8
 """A feature is taken to move if so many of the nearest tracks are wrong or known to move."""
-MIN_TRACKS = 15
-"""Fewer that move in a keyframe are not a thing."""
+MIN_TRACKS, MIN_SHARE = 15, 0.01
+"""Fewer tracks that move in a keyframe, or a smaller share of its area, are not a thing."""
 REACH = 0.06
 """How far a mask extends from the tracks that move, as a share of the image's width."""
 
@@ -72,17 +73,29 @@ def _extent(pixels: Float[np.ndarray, "m 2"]) -> float:
     return float(np.sqrt(max(np.linalg.det(np.cov(pixels.T)), 0)))
 
 
-def covered(
-    pixels: Float[np.ndarray, "k 2"],
-    banned: Bool[np.ndarray, " k"],
-    shape: tuple[int, ...],
-) -> Bool[np.ndarray, "h w"] | None:
-    """True where the nearest tracks are banned ones. None if those are too few to be a thing."""
-    if banned.sum() < MIN_TRACKS:
-        return None
-    grid = np.stack(np.meshgrid(*(np.arange(2, side, 4) for side in shape[1::-1])), -1)
+def covers(
+    graph: ViewGraph, usable: Bool[np.ndarray, "n f"], size: tuple[int, int], keep: Keep
+) -> tuple[dict[int, Bulk], Bool[np.ndarray, "n f"]]:
+    """Where things move, in each keyframe that has any, and the features outside all of those."""
+    found, outside = {}, usable.copy()
+    for index, track in enumerate(graph.track):
+        slots = np.flatnonzero(track >= 0)
+        if np.sum(banned := ~usable[index, slots]) >= MIN_TRACKS:
+            cover = _covered(graph.raw[index, slots], banned, size)
+            x, y = graph.raw[index].astype(int).clip(0, np.subtract(size, 1)).T
+            outside[index] &= ~cover[y, x]
+            if cover.mean() > MIN_SHARE:
+                found[index] = keep(cover)
+    return found, outside
+
+
+def _covered(
+    pixels: Float[np.ndarray, "k 2"], banned: Bool[np.ndarray, " k"], size: tuple[int, int]
+) -> Bool[np.ndarray, "h w"]:
+    """True where the nearest tracks are banned ones."""
+    grid = np.stack(np.meshgrid(*(np.arange(2, side, 4) for side in size)), -1)
     distance, nearest = KDTree(pixels).query(grid, 5)
-    inside = (banned[nearest].sum(-1) >= 3) & (distance[..., 1] < REACH * shape[1])
+    inside = (banned[nearest].sum(-1) >= 3) & (distance[..., 1] < REACH * size[0])
     inside = cv2.morphologyEx(inside.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((9, 9), np.uint8))
     inside = cv2.dilate(inside, np.ones((5, 5), np.uint8))
-    return cv2.resize(inside, shape[1::-1], interpolation=cv2.INTER_NEAREST) > 0
+    return cv2.resize(inside, size, interpolation=cv2.INTER_NEAREST) > 0
