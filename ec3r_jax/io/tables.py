@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.io.text import Row, data_rows, is_number, read_lines, split_fields, to_numbers
+from ec3r_jax.io.text import (
+    Row,
+    data_rows,
+    is_comment,
+    is_number,
+    read_lines,
+    split_fields,
+    to_numbers,
+)
 
 # The letter of a vector, and what headers call it once `_plain` has been applied.
 _VECTORS = {
@@ -96,7 +104,7 @@ def read_fields(
             units = [found[name][0].per_unit if name in found else None for name in wanted]
             return Table(data_rows(lines, max_fields), units)
         columns = _checked(place, found, names, optional, len(titles), width)
-        rows = [Row(p, split_fields(line)) for p, line in lines[first:] if line.lstrip()[0] != "#"]
+        rows = [Row(p, split_fields(line)) for p, line in lines[first:] if not is_comment(line)]
         picked = [_picked(row, columns, width) for row in rows]
         return Table(picked, [column.per_unit for column in columns])
     return Table(data_rows(lines, max_fields), [None] * len(wanted))
@@ -114,7 +122,7 @@ def header_titles(line: str) -> list[tuple[str, str]]:
 def _is_data(line: str) -> bool:
     fields = split_fields(line)
     numbers = sum(map(is_number, fields))
-    return not line.lstrip().startswith("#") and (2 * numbers >= len(fields) and numbers > 0)
+    return not is_comment(line) and 2 * numbers >= len(fields)
 
 
 def _columns(titles: list[tuple[str, str]], wanted: list[str]) -> dict[str, list[Column]]:

@@ -71,7 +71,7 @@ def data_rows(lines: list[tuple[str, str]], max_fields: int = 0) -> list[Row]:
     With `max_fields`, the last field is the rest of the line, such as a name with spaces in it.
     """
     rows = [Row(place, split_fields(line, max_fields)) for place, line in lines]
-    rows = [row for row in rows if any(row.fields) and not row.fields[0].startswith("#")]
+    rows = [row for row in rows if any(row.fields) and not is_comment(row.fields[0])]
     start = next((i for i, row in enumerate(rows) if _NUMBER.match(row.fields[0])), len(rows))
     # A row whose first field is spoilt must not pass for a header.
     if 0 < start < len(rows) and _look_alike(rows[start - 1].fields, rows[start].fields):
@@ -97,6 +97,11 @@ def to_numbers(
     if not table:
         raise Ec3rError(f"{path} holds no rows of numbers")
     return np.array(table)
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #N/A, is a spoilt value."""
+    return re.match(r"\s*#(?!N/A|(DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)", line) is not None
 
 
 def is_number(field: str) -> bool:

@@ -75,6 +75,12 @@ def test_an_imu_log(saved, text):
     )
 
 
+@pytest.mark.parametrize("header", ["# by a robot", "t,x,y,z,qw,qx,qy,qz"])
+def test_a_spreadsheets_error_is_no_comment(saved, header):
+    with pytest.raises(Ec3rError, match="line 2: '#N/A' is not a finite number"):
+        read_trajectory(saved(f"{header}\n#N/A,0,0,0,1,0,0,0\n1,0,0,0,1,0,0,0"))
+
+
 def test_a_velocity_log(saved):
     header = "battery,yaw (°),pitch,roll,time,vgz,vgy,vgx,height"
     log = read_velocity_log(saved(f"{header}\n80,90,0.2,0.1,5,3,2,1,7"))

@@ -146,8 +146,7 @@ def _document(path: Path, text: str) -> Any:
     try:
         if text.startswith("<"):
             return _from_xml(ElementTree.fromstring(re.sub(r"<\?xml.*?\?>", "", _printable(text))))
-        if text.startswith("{"):
-            bare = re.sub(r"^\s*//.*", "", text, flags=re.M)
+        if (bare := re.sub(r"^\s*//.*", "", text, flags=re.M)).lstrip().startswith("{"):
             # OpenCV writes whole numbers as "1.", which is not JSON.
             bare = re.sub(r"(?<=\d)\.(?=[\s,\]}])", ".0", bare)
             return json.loads(bare, object_pairs_hook=lambda pairs: _unique(path, pairs))

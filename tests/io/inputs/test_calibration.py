@@ -86,6 +86,7 @@ def camera(folder, calibration):
         (EUROC.encode("utf-8-sig"), RADIAL),
         (ROS, FIVE),
         (REPLICA, PINHOLE),
+        (f"// exported today\n{REPLICA}", PINHOLE),
         ("cy;cx;k2;k1;f_y;f_x;p1;p2\n30,25;39,5;0,05;-0,2;61;60;0,001;2e-05", RADIAL),
         ("60 0 39.5\n0 61 30.25\n0 0 1", PINHOLE),
         ("60, 0, 39.5, 0, 61, 30.25, 0, 0, 1", PINHOLE),
