@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features.base import Image, equalised
 
-COUNT = 2048
-MIN_CONTRAST = 0.015
+COUNT, FEW = 4096, 1536
+"""The most keypoints, and so many of the strongest as most pairs need."""
+MIN_CONTRAST = 0.005
 RATIO = 0.9
 """Of the distances to the nearest descriptor and the next. It is loose, as neighbours then vote."""
 NEIGHBOURS, VOTES = 10, 3
@@ -26,28 +27,29 @@ class Keypoints(NamedTuple):
     descriptors: Bulk
     """RootSIFT, in bytes."""
 
-    def unit_descriptors(self) -> Float[np.ndarray, "n 128"]:
-        rows = np.asarray(self.descriptors, np.float32)
+    def unit_descriptors(self, count: int = FEW) -> Float[np.ndarray, "n 128"]:
+        rows = np.asarray(self.descriptors)[:count].astype(np.float32)
         return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
 
 
 def detect(image: Image, mask: Bool[np.ndarray, "h w"] | None = None) -> Keypoints:
-    """Up to `COUNT` of the strongest."""
+    """Up to `COUNT`, the strongest first."""
     sift = cv2.SIFT.create(COUNT, contrastThreshold=MIN_CONTRAST, enable_precise_upscale=True)
     allowed = None if mask is None else cv2.erode(mask.astype(np.uint8), np.ones((9, 9), np.uint8))
     found, raw = sift.detectAndCompute(equalised(image), allowed)
-    rows = np.array([(*k.pt, k.size, k.angle) for k in found], np.float32).reshape(-1, 4)[:COUNT]
-    raw = raw[:COUNT] if found else np.zeros((0, 128), np.float32)
+    order = np.argsort([-k.response for k in found], kind="stable")[:COUNT]
+    rows = np.array([(*k.pt, k.size, k.angle) for k in found], np.float32).reshape(-1, 4)[order]
+    raw = raw[order] if found else np.zeros((0, 128), np.float32)
     root = np.sqrt(raw / np.maximum(raw.sum(1, keepdims=True), 1))
     frames = rows[:, 2] * np.exp(1j * np.radians(rows[:, 3]))
     return Keypoints(rows[:, :2], frames, np.rint(512 * root).clip(0, 255).astype(np.uint8))
 
 
-def match(a: Keypoints, b: Keypoints) -> Int[np.ndarray, "m 2"]:
+def match(a: Keypoints, b: Keypoints, count: int = FEW) -> Int[np.ndarray, "m 2"]:
     """Pairs of rows that are each other's nearest, and that their neighbours bear out."""
     if min(len(a.pixels), len(b.pixels)) <= NEIGHBOURS:
         return np.zeros((0, 2), int)
-    cosine = a.unit_descriptors() @ b.unit_descriptors().T
+    cosine = a.unit_descriptors(count) @ b.unit_descriptors(count).T
     rows, nearest = np.arange(len(cosine)), cosine.argmax(1)
     best = cosine[rows, nearest]
     mutual = best >= cosine.max(0)[nearest]

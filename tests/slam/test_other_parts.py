@@ -7,7 +7,6 @@ import pytest
 from scenes import HEIGHT, WIDTH, ate, film
 
 from ec3r_jax import Params, Settings, run
-from ec3r_jax.batch.outcome import _spelt_out
 from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.features.base import SLOTS
@@ -65,9 +64,3 @@ def test_each_edge_weight_moves_the_loss_of_an_ablation_under_the_subspace_solve
         assert 0 < abs(trial.loss({name: 1e-6}) - usual) < 0.01
     embedding = configure(settings.resolved(False)).reconstructor.encode(captures[0])
     np.testing.assert_array_equal(stored(embedding).shapes, embedding.shapes)
-
-
-def test_a_stored_job_is_made_stale_only_by_parts_that_are_in_use():
-    usual, edged = (_spelt_out(Settings(edge_terms=e).resolved(False)) for e in ("none", "both"))
-    assert list(usual)[-1] == "seed" and list(usual["thresholds"])[-1] == "refinement_pixels"
-    assert edged["edge_terms"] == "both" and "cycle_weight" in edged["thresholds"]

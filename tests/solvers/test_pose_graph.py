@@ -8,7 +8,7 @@ from ec3r_jax.evaluation.alignment import fit_similarity
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.loops import graph as graphs
-from ec3r_jax.slam.loops.subgraph import recent_part
+from ec3r_jax.slam.loops.subgraph import newest_part
 from ec3r_jax.solvers.banded import band_ordering
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.pose_graph import Edges, optimise
@@ -134,7 +134,7 @@ def test_the_loop_gate_refuses_false_loops_one_by_one(drifting):
     assert position_error(graph.world_from_node, truth) < 1.1 * clean
 
 
-def test_a_short_loop_of_a_long_graph_closes_in_its_recent_part():
+def test_a_short_loop_of_a_long_graph_closes_in_its_newest_part():
     step, root = np.eye(4, dtype=np.float32), np.diag(np.float32(1 / SIGMAS))
     step[0, 3] = 0.1
     graph = graphs.open_segment(graphs.empty_graph(128))
@@ -145,8 +145,8 @@ def test_a_short_loop_of_a_long_graph_closes_in_its_recent_part():
     across = np.linalg.matrix_power(step, 9)
     across[0, 3] += 0.05
     loop = graphs.Constraint(np.int32([90, 99]), across, root)
-    assert recent_part(graph, np.int32([10, 99])) is None
-    part = recent_part(graph, loop.ends)
+    assert newest_part(graph, np.int32([10, 99])) is None
+    part = newest_part(graph, loop.ends)
     local = loop._replace(ends=part.numbers(loop.ends))
     ordering = graphs.ordering_with(part.graph, local.ends)
     whole = part.into(graph, graphs.close_loop(Params(), part.graph, local, ordering)[0])

@@ -8,6 +8,8 @@ from functools import cached_property
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ec3r_jax.arrays import AnyArray, Keep, zero_padded
 from ec3r_jax.compilation import jit
@@ -24,9 +26,9 @@ TRACK_REACH = (1, 2, 4)
 """Tracks tie keyframes that are this many apart."""
 PIECE = 6
 """A track drifts, so it is cut after this many keyframes, in each slot at another place."""
-IN_TIME, BY_RANK, BY_OVERLAP = 2, 7, 3
+IN_TIME, BY_RANK, BY_OVERLAP, ACROSS = 2, 6, 3, 3
 """How many pairs each keyframe proposes for matching."""
-MIN_MATCHES = 12
+MIN_MATCHES, STRONG = 12, 60
 ROOM = 1024
 """Two-view geometry is fitted to this many matches at the most."""
 EPIPOLAR_PIXELS = 4.0
@@ -109,7 +111,10 @@ def of_tracks(keyframes: Sequence[Keyframe], links: Iterable[Link]) -> ViewGraph
 def with_invariant_matches(
     graph: ViewGraph, keyframes: Sequence[Keyframe], key: jax.Array, keep: Keep
 ) -> ViewGraph:
-    """Pairs come from time, from retrieval, and then from what neighbours have in common."""
+    """Pairs come from time, from retrieval, and then from what neighbours have in common.
+
+    Where the graph still falls apart, the likeliest pairs across are matched on all keypoints.
+    """
 
     def described(keyframe: Keyframe) -> invariant.Keypoints:
         mask = None if keyframe.mask is None else np.asarray(keyframe.mask)
@@ -127,13 +132,15 @@ def with_invariant_matches(
         found = _epipolar_ransac(key, *rays, EPIPOLAR_PIXELS / camera.focal)
         return rows[np.asarray(found.inliers)[: len(rows)]]
 
-    def matched(pairs: list[Pair]) -> dict[Pair, Matches]:
-        raw = in_threads(lambda pair: invariant.match(*(keypoints[i] for i in pair)), pairs)
+    def matched(pairs: list[Pair], count: int = invariant.FEW) -> dict[Pair, Matches]:
+        raw = in_threads(lambda p: invariant.match(keypoints[p[0]], keypoints[p[1]], count), pairs)
         # One at a time: batched decompositions from two threads can deadlock XLA's thread pool.
         return {pair: verified(pair, rows) for pair, rows in zip(pairs, raw, strict=True)}
 
-    found = matched(_proposed(invariant.place_vectors(keypoints)))
+    places = invariant.place_vectors(keypoints)
+    found = matched(_proposed(places))
     found |= matched(_overlapping(found, len(keyframes)))
+    found |= matched(_across_parts(found, graph, places), invariant.COUNT)
 
     matches = dict(graph.matches)
     for pair, rows in found.items():
@@ -156,6 +163,27 @@ def _proposed(places: Float[np.ndarray, "n e"]) -> list[Pair]:
         others = ranked[np.abs(ranked - i) > IN_TIME][:BY_RANK].tolist()
         pairs |= {(min(i, j), max(i, j)) for j in others}
     return sorted(pairs)
+
+
+def _across_parts(
+    tried: dict[Pair, Matches], graph: ViewGraph, places: Float[np.ndarray, "n e"]
+) -> list[Pair]:
+    """Pairs between the parts that strong pairs hold together, and weak pairs at their ends."""
+    counts = Counter({pair: len(rows) for pair, rows in tried.items()})
+    counts.update({pair: len(rows) // 2 for pair, rows in graph.matches.items()})
+    ends = np.array([pair for pair, n in counts.items() if n >= STRONG], int).reshape(-1, 2)
+    ties = coo_array((np.ones(len(ends)), tuple(ends.T)), (len(places),) * 2)
+    part = connected_components(ties, directed=False)[1]
+    likeness = places @ places.T
+    for (i, j), count in counts.items():
+        likeness[i, j] = likeness[j, i] = likeness[i, j] + count / MIN_MATCHES
+    pairs = set()
+    for i in np.flatnonzero(part != np.bincount(part).argmax()).tolist():
+        ranked = np.argsort(-likeness[i], kind="stable")
+        pairs |= {(min(i, j), max(i, j)) for j in ranked[part[ranked] != part[i]][:ACROSS].tolist()}
+    touched = {i for pair in pairs for i in pair}
+    inner = {p for p, n in counts.items() if MIN_MATCHES <= n < 3 * STRONG and touched >= {*p}}
+    return sorted(pairs | inner)
 
 
 def _overlapping(tried: dict[Pair, Matches], count: int) -> list[Pair]:
