@@ -4,11 +4,13 @@ import io
 import os
 import re
 import select
+import shutil
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
 import av
 from av.container import InputContainer
@@ -84,7 +86,7 @@ def _camera(source: str, options: dict[str, str]) -> InputContainer:
     return open_container(device, source, format=driver, options=options)
 
 
-def _pipe(source: str, patience: float, stop: threading.Event) -> io.RawIOBase:
+def _pipe(source: str, patience: float, stop: threading.Event) -> io.RawIOBase | IO[bytes]:
     name = stream_name(source)
     file = io.FileIO(sys.stdin.fileno(), closefd=False) if source == "-" else io.FileIO(source)
     if file.isatty():
@@ -96,12 +98,21 @@ def _pipe(source: str, patience: float, stop: threading.Event) -> io.RawIOBase:
         head += more
     if not head:
         raise Ec3rError(f"{name} is empty")
-    if _index_is_last(head):
+    pipe = _Pipe(file, head, patience, stop)
+    return _spooled(pipe, name) if _index_is_last(head) else pipe
+
+
+def _spooled(pipe: io.RawIOBase, name: str) -> IO[bytes]:
+    """An MP4 whose index is last can be decoded only once it is all on the disk."""
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    shutil.copyfileobj(pipe, file)
+    if all(kind != b"moov" for kind, _, _ in boxes(file, 0, file.tell())):
+        file.close()
         raise Ec3rError(
-            f"{name} is an MP4 whose index is at its end, which a pipe cannot reach in time; give"
-            " the file's name, or pipe in `ffmpeg -i FILE -c copy -f matroska -`"
+            f"{name} is an MP4 that was cut short before its index, which is at its end"
         )
-    return _Pipe(file, head, patience, stop)
+    file.seek(0)
+    return file
 
 
 def _index_is_last(head: bytes) -> bool:

@@ -79,7 +79,7 @@ def numbers(captures):
     return np.rint((times - times[0]) / PERIOD).astype(int).tolist()
 
 
-@pytest.mark.parametrize("name", ["a.mkv", "a.mp4", "a.ts"])
+@pytest.mark.parametrize("name", ["a.mkv", "a.mp4", "a.mov", "a.ts"])
 def test_a_pipe_gives_what_the_file_gives(tmp_path, name):
     path = record(tmp_path / name, [np.roll(CORNER, 4 * i, 1) for i in range(12)])
     (tmp_path / "camera").write_text("60 60 47.5 31.5")
@@ -200,7 +200,7 @@ def test_a_camera_is_opened_by_its_driver(monkeypatch):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda path: record(path, [CORNER] * 5).read_bytes(), "index is at its end.*matroska"),
+        (lambda path: record(path, [CORNER] * 5).read_bytes()[:300], "cut short before its index"),
         (lambda _: b"", "is empty"),
         (lambda _: b"hello " * 999, "not a video"),
         (lambda _: chunks([CORNER], "matroska")[0], "only one usable frame"),
