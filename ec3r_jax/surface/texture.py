@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg
 
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.errors import Ec3rError
@@ -106,7 +106,9 @@ def _levelling(patches: Patches, colours: np.ndarray, mean: np.ndarray) -> Float
     )
     system = across + STIFFNESS * along + TO_MEAN * sparse.eye_array(count)
     pull = TO_MEAN * (mean - colours) - across @ colours
-    return splu(sparse.csc_array(system), "MMD_AT_PLUS_A").solve(pull).astype(np.float32)
+    system, jacobi = sparse.csr_array(system), sparse.diags_array(1 / system.diagonal())
+    # TO_MEAN bounds the condition, so this takes some hundred steps on a mesh of any size.
+    return np.stack([cg(system, b, rtol=1e-4, M=jacobi)[0] for b in pull.T], 1, dtype=np.float32)
 
 
 def _packed(patches: Patches, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
