@@ -10,10 +10,12 @@ import tyro
 
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.export.mesh import SURVEYED_POINTS
+from ec3r_jax.export.photos import photos
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io import read_run, write_run
 from ec3r_jax.slam.results import Cloud, Result
-from ec3r_jax.surface.triangles import Mesh, ray_caster, sampled
+from ec3r_jax.surface.texture import MAX_TRIANGLES, texture_mesh
+from ec3r_jax.surface.triangles import Mesh, decimated, ray_caster, sampled
 from ec3r_jax.surface.tsdf import fuse_mesh
 
 
@@ -32,9 +34,17 @@ def main(
     cloud, start = result.clouds[0], time.process_time()
     mesh = fuse_mesh(Segment(result).dense_views(), Segment(result).cloud(SURVEYED_POINTS))
     print(f"{len(mesh.faces):,} triangles in {time.process_time() - start:.1f} s of CPU")
+    views, start = Segment(result).views(), time.process_time()
+    small = decimated(mesh, MAX_TRIANGLES)
+    textured = texture_mesh(small, views, photos(Segment(result)), np.ones(len(views)))
+    print(
+        f"mesh.glb: {len(small.faces):,} triangles, {len(textured.unseen.faces):,} unseen, an atlas"
+        f" of {textured.atlas.shape[1::-1]}, in {time.process_time() - start:.1f} s of CPU"
+    )
     if picture:
         cv2.imwrite(str(picture), rendered(mesh, result)[..., ::-1])
     candidates = {"cloud": cloud, "mesh": sampled(mesh, len(cloud.points))}
+    candidates["mesh.glb"] = sampled(small, len(cloud.points))
     if out:
         write_run(out, replace(result, clouds=(candidates["mesh"],), views=()), {})
     if sequence:

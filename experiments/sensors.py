@@ -12,7 +12,7 @@ import numpy as np
 import tyro
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax import Sensors, Settings, open_sequence, run
+from ec3r_jax import Gps, Sensors, Settings, open_sequence, run
 from ec3r_jax.evaluation import room, simulation
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.report import score
@@ -23,9 +23,12 @@ from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.sensors import ekf, preintegration
 from ec3r_jax.user_cache import keep_compiled_programs
 
-Study = Literal["metric", "preintegration", "inertial", "rig", "priors", "velocity", "surfels"]
+Study = Literal[
+    "metric", "preintegration", "inertial", "rig", "priors", "gps", "velocity", "surfels"
+]
 XYZ, KITCHEN = "tum_fr1_xyz", "7scenes_redkitchen/seq-01"
 KITTI, EUROC = "kitti/sequences/06", "euroc_v1_01_part"
+DRONE = "drone_beach/images"
 SPARSE = Settings(dense=False)
 
 
@@ -126,6 +129,23 @@ def priors(data: Path, model: Path | None) -> None:
                 report(label, result, read_ground_truth(data / KITCHEN))
 
 
+def gps(data: Path) -> None:
+    captures = list(open_sequence(data / DRONE, use=["gps"]))
+    whole, truth = captures[0].sensors.gps, read_ground_truth(data / DRONE)
+    spoilt = whole.geodetic.copy()
+    spoilt[7, 0] += 100 / 111_200
+    for label, fixes, count in (
+        ("every fix", whole, None),
+        ("every other fix", Gps(whole.times[::2], whole.geodetic[::2]), None),
+        ("one fix 100 m off", Gps(whole.times, spoilt), None),
+        ("the first row", Gps(whole.times[:6], whole.geodetic[:6]), 6),
+        ("no GPS", None, None),
+    ):
+        sensors, settings = Sensors(gps=fixes), replace(SPARSE, use=("gps",) if fixes else ())
+        result = run([replace(c, sensors=sensors) for c in captures[:count]], settings)
+        report(f"{DRONE}, {label}", result, truth)
+
+
 def velocity(data: Path) -> None:
     for name in (XYZ, EUROC):
         truth = read_ground_truth(data / name)
@@ -166,6 +186,7 @@ def main(
             "inertial": lambda: inertial(data),
             "rig": rig,
             "priors": lambda: priors(data, colmap),
+            "gps": lambda: gps(data),
             "velocity": lambda: velocity(data),
             "surfels": lambda: surfels(data),
         }[study]()

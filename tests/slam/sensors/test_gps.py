@@ -16,6 +16,7 @@ from ec3r_jax import Ec3rError, Gps, Sensors, Settings, load, open_sequence, run
 from ec3r_jax.arrays import scaling, split_scale
 from ec3r_jax.cli import main
 from ec3r_jax.evaluation import room
+from ec3r_jax.evaluation.report import score
 from ec3r_jax.io.inputs.images import read_fix
 from ec3r_jax.io.trajectory import read_trajectory
 from ec3r_jax.slam.sensors import gps
@@ -69,6 +70,14 @@ def test_a_drones_tags_give_its_reference_positions(shared):
     for name, cause in ("videos/apple.mp4", "is a video"), ("table_photos/images", "0 of the 25"):
         with pytest.raises(Ec3rError, match=cause):
             open_sequence(shared / "data" / name, use=["gps"])
+
+
+def test_a_drones_photos_are_placed_within_a_metre(shared):
+    photos = shared / "data/drone_beach/images"
+    result = run(open_sequence(photos, use=["gps"]), Settings(dense=False))
+    figures = score(result, photos, metric=True).figures
+    assert figures["posed"] == 1 and figures["ate"] < 1
+    assert (result.world_from_camera[:, 2, 2] < -0.99).all()
 
 
 def placed(truth, fixes, accuracy=1.0, scale=0.03):
