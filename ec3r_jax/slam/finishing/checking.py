@@ -54,7 +54,7 @@ def checked(
     camera = segment.keyframes[members[0]].points.camera
     pixels[members] = segment.steadied(footage, np.arange(len(members))[:, None], pixels[members])
     every_feature = np.ones(pixels.shape[:2], bool)
-    usable = every_feature if usable is None else usable
+    graph, usable = (graph, every_feature) if usable is None else (graph.among(usable), usable)
     placed = placed_of(segment.keyframes)
     found = triangulated(graph.seen_at(pixels), placed, members, camera, usable, LIMIT)
 

@@ -12,6 +12,8 @@ from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens, Zoom
 
 FOCAL_SIGMA, TAGGED_SIGMA = 0.3, 0.02
 """Of the logarithm of a focal length that is a guess, and of one that the metadata give."""
+USUAL_PIXELS = 0.5
+"""The error of a track that the priors are weighed against."""
 LOOSE, TIGHT = 0.05, 0.001
 
 
@@ -32,7 +34,8 @@ class Optics(NamedTuple):
     def for_keyframes(self, keyframes: Sequence[Keyframe]) -> tuple[Lens, Lens, Zoom | None]:
         """The start, the prior and the zoom. The lens's own focal length is the first one's."""
         if self.lenses == "one":
-            return self.start, self.prior, None
+            focal = (self.start if is_guess(self.prior) else self.prior).mean[0]
+            return self.start, self.prior._replace(mean=np.r_[focal, self.prior.mean[1:]]), None
         focals = np.log([float(keyframe.points.camera.focal) for keyframe in keyframes])
         zoom = focals - focals[0]
         frames = np.array([keyframe.frame for keyframe in keyframes])
@@ -60,14 +63,22 @@ def first_optics(
     return Optics(Lens.around(camera, sigma), prior)
 
 
-def revealed(prior: Lens, found: Lens) -> Lens:
-    """The prior, holding a distortion or a shutter that is within one sigma of none.
+def revealed(prior: Lens, found: Lens, noise: float) -> Lens:
+    """The prior for the next adjustment, after one whose median error was `noise` pixels.
 
-    Left free, they take up other errors and bend the map.
+    A distortion or a shutter within one sigma of none is held: left free, it takes up other errors
+    and bends the map. A guess of the focal length has served, and must not hold back sharp tracks.
     """
     hidden = np.abs(found.mean) < OVERCONFIDENCE * found.sigma
     held = np.r_[False, [hidden[1:3].all()] * 2, False, False, hidden[5]]
-    return Lens(np.where(held, 0, prior.mean), np.where(held, 0, prior.sigma))
+    mean, sigma = np.where(held, 0, prior.mean), np.where(held, 0, prior.sigma)
+    if is_guess(prior):
+        mean[0], sigma[0] = found.mean[0], sigma[0] * np.clip(USUAL_PIXELS / noise, 1, 5)
+    return Lens(mean, sigma)
+
+
+def is_guess(prior: Lens) -> bool:
+    return bool(OVERCONFIDENCE * prior.sigma[0] > FOCAL_SIGMA / 2)
 
 
 def _bends(frames: np.ndarray) -> np.ndarray:

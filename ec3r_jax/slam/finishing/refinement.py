@@ -109,9 +109,11 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
     sigma = scene.landmarks.sigma[own]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene = adjust(_slack(scene), swept(end_to_end(parts)), prior, 2.0, FIRST, task.solver).scene
+    scene, _, error, _ = adjust(
+        _slack(scene), swept(end_to_end(parts)), prior, 2.0, FIRST, task.solver
+    )
 
-    prior = revealed(prior, scene.lens)
+    prior = revealed(prior, scene.lens, float(np.median(error)) + 1e-3)
     scene = scene._replace(landmarks=scene.landmarks.take(own))
     scene = _slack(place(_reanchored(scene, sigma)))
     seen = swept(reobserve(scene, [keyframe.image for keyframe in keyframes], tracked))

@@ -1,6 +1,7 @@
 """Decides the segments from the images alone. The tracker's chain stands only if it checks out."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,11 @@ import numpy as np
 from ec3r_jax.arrays import Bulk, Keep
 from ec3r_jax.features.base import Features
 from ec3r_jax.slam.finishing import lens_models
-from ec3r_jax.slam.finishing.checking import Check, checked
+from ec3r_jax.slam.finishing.checking import DEFIANT, Check, checked
 from ec3r_jax.slam.finishing.overlays import masked
 from ec3r_jax.slam.finishing.polishing import Polisher
-from ec3r_jax.slam.finishing.rebuilding import moving, view_graph
-from ec3r_jax.slam.finishing.rebuilding.rebuild import rebuilt
+from ec3r_jax.slam.finishing.rebuilding import bodies, moving, view_graph
+from ec3r_jax.slam.finishing.rebuilding.rebuild import Rebuilt, rebuilt
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.turning import if_only_turning
 from ec3r_jax.slam.mapping.keyframes import Keyframe
@@ -74,9 +75,13 @@ def _contested(chain: Survey, sound: list[Segment], features: Features, keep: Ke
         return replace(keyframe, descriptors=keep(np.asarray(descriptors)))
 
     with scope("rebuilding"):
-        optics, segments, usable = rebuilt(
-            graph, footage, chain.polisher.optics, sound, key, described
-        )
+        attempt = partial(rebuilt, graph, footage, chain.polisher.optics, sound, key, described)
+        may_move = chain.check and chain.check.defiant.max() > DEFIANT and not footage.is_photos()
+        doubted = bodies.apart(graph, footage.size()) if may_move else None
+        found = attempt(doubted)
+        if doubted is not None and not found.confirms(doubted):
+            found = max(found, attempt(), key=Rebuilt.largest)
+    optics, segments, usable = found
     if not segments:
         return chain
     polisher = chain.polisher._replace(optics=optics)

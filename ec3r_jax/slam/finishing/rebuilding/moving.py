@@ -47,32 +47,6 @@ def ban(graph: ViewGraph, found: Structure, row: int, usable: Bool[np.ndarray, "
     return len(fresh) > 0
 
 
-def if_followed(
-    graph: ViewGraph, held: dict[int, Bool[np.ndarray, " f"]], usable: Bool[np.ndarray, "n f"]
-) -> Bool[np.ndarray, "n f"] | None:
-    """What is usable instead, if a model took a thing for the world. `held` are its features.
-
-    Either motion is as rigid as the other, but the world surrounds the thing.
-    """
-    slots, votes = graph.track.shape[1], []
-    thing = np.zeros_like(usable)
-    for index, own in held.items():
-        thing[index] = own & usable[index]
-        kept, banned = (
-            graph.pixels[index, :slots][rows[:slots]] for rows in (thing[index], ~usable[index])
-        )
-        enough = len(banned) > max(len(kept) / 3, MIN_TRACKS) and len(kept) > MIN_TRACKS
-        votes.append(enough and _extent(banned) > 1.3 * _extent(kept))
-    if np.mean(votes) < 0.5:
-        return None
-    thing[:, :slots] = np.isin(graph.track, graph.track[thing[:, :slots]]) & usable[:, :slots]
-    return ~thing
-
-
-def _extent(pixels: Float[np.ndarray, "m 2"]) -> float:
-    return float(np.sqrt(max(np.linalg.det(np.cov(pixels.T)), 0)))
-
-
 def covers(
     graph: ViewGraph, usable: Bool[np.ndarray, "n f"], size: tuple[int, int], keep: Keep
 ) -> tuple[dict[int, Bulk], Bool[np.ndarray, "n f"]]:

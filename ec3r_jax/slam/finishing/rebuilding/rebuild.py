@@ -35,6 +35,15 @@ class Rebuilt(NamedTuple):
     usable: Bool[np.ndarray, "n f"]
     """False for the features that the largest segment showed to be moving."""
 
+    def largest(self) -> int:
+        return len(self.segments[0].keyframes) if self.segments else 0
+
+    def confirms(self, doubted: Bool[np.ndarray, "n f"]) -> bool:
+        """Whether leaving those features out cost no keyframe, or many of them did move."""
+        rows = list(self.segments[0].keyframes) if self.segments else []
+        moved = np.sum(doubted[rows] & ~self.usable[rows])
+        return len(rows) == len(doubted) or bool(2 * moved >= doubted[rows].sum() > 0)
+
 
 def rebuilt(
     graph: ViewGraph,
@@ -43,11 +52,13 @@ def rebuilt(
     sound: Sequence[Segment],
     key: jax.Array,
     describe: Describe,
-    usable: Bool[np.ndarray, "n f"] | None = None,
+    doubted: Bool[np.ndarray, "n f"] | None = None,
 ) -> Rebuilt:
-    """A sound segment of the chain that nothing joins stays as it is."""
-    empty = _empty(graph if usable is None else graph.among(usable), footage, optics, key)
-    empty.usable &= True if usable is None else usable
+    """A sound segment of the chain that nothing joins stays as it is.
+
+    `doubted` features have no say until the poses are known, and are then judged like the others.
+    """
+    empty = _empty(graph if doubted is None else graph.among(~doubted), footage, optics, key)
     sound = [s for s in sound if len(s.keyframes) >= MIN_ADOPTED and empty.is_video and s.travels]
     free, waiting = set(range(len(footage.keyframes))), list(sound)
     found: list[tuple[Segment, Model]] = []
@@ -58,14 +69,10 @@ def rebuilt(
         if model is None:
             break
         grow_over_gaps(model, free)
-        if usable is None and not found:
-            held = {index: own.depth > 0 for index, own in model.points.items()}
-            if (world := moving.if_followed(graph, held, model.usable)) is not None:
-                return rebuilt(graph, footage, optics, (), key, describe, world)
         if kept and len(model.placed) == len(kept.keyframes):
             found.append((kept, model))
         else:
-            _settle(model, free)
+            _settle(model, free, None if doubted is None else graph.seen_at(empty.graph.pixels))
             found.append((_as_segment(model, footage, describe), model))
         free -= model.placed.keys()
     segments = by_size([segment for segment, _ in found], footage.history)
@@ -94,15 +101,27 @@ def _adopted(empty: Model, segment: Segment) -> Model:
     return model
 
 
-def _settle(model: Model, free: set[int]) -> None:
-    """A better lens and closed loops may let in keyframes that did not fit before."""
+def _settle(model: Model, free: set[int], whole: ViewGraph | None) -> None:
+    """A better lens, closed loops and the `whole` graph may let in keyframes that did not fit."""
     for limit in (4 * LIMIT, 2 * LIMIT, LIMIT):
         adjust_all(model, limit)
     count = len(model.placed)
+    if whole:
+        _judge_again(model, whole)
     grow_over_gaps(model, free)
     if len(model.placed) > count:
         adjust_all(model)
     adjust_all(model, LIMIT / 2)
+
+
+def _judge_again(model: Model, graph: ViewGraph) -> None:
+    """Every feature counts from here on, unless the poses show it to move."""
+    model.graph, model.usable[:] = graph, True
+    for _ in range(2):
+        found = model.structure(sorted(model.placed), 1.5 * LIMIT)
+        for row in range(len(found.members)):
+            moving.ban(graph, found, row, model.usable)
+    model.measure(model.structure(sorted(model.placed)))
 
 
 def _as_segment(model: Model, footage: Footage, describe: Describe) -> Segment:
