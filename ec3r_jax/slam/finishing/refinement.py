@@ -29,7 +29,7 @@ from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, Solver
 
 MAX_ANCHORED = 1024
 """Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
-SLACK = 10.0
+SLACK = 300.0
 """A point's prior is this many times as wide as its inverse range. A narrower one keeps whatever
 bend the chain had."""
 AT_INFINITY = 1e-6

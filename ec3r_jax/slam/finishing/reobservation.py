@@ -27,7 +27,7 @@ CACHED = 144
 """This many images are held ready, at 1.5 MB each."""
 FLOOR = 0.5
 """The variance, in squared pixels, that even a perfect alignment is taken to have."""
-TRACK_WEIGHT = 0.15
+TRACK_WEIGHT = 0.05
 """Of a tracked position whose patch could not be aligned."""
 
 
