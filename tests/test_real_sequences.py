@@ -33,19 +33,28 @@ def scored(shared, tmp_path):
 @pytest.mark.parametrize(
     ("name", "ate", "focal"),
     [
-        (XYZ, 0.012, 517),
-        (DESK, 0.020, 517),
-        (TSUKUBA, 0.005, 615),
-        (KITTI, 0.5, None),
-        (EUROC, 0.020, 459),
+        (XYZ, 0.008, 517),
+        (DESK, 0.016, 517),
+        (TSUKUBA, 0.0016, 615),
+        (KITTI, 0.045, None),
+        (EUROC, 0.007, 459),
+        ("tartanair/images", 0.05, 320),
+        ("castle_p30/images", 0.08, 1380),
     ],
 )
 def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
     result = run(open_sequence(shared / "data" / name), SPARSE)
     figures = scored(name, result)
     assert figures["posed"] >= 0.99 and figures["ate"] <= ate
+    assert result.quality.verdict == "good"
     assert result.intrinsics.focal_observable == (focal is not None)
     assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
+
+
+def test_a_wall_of_tiles_does_not_fold_a_chain_that_was_right(shared, scored):
+    name = "tartanair/images"
+    result = run(open_sequence(shared / "data" / name, start=60, stop=150, stride=2), SPARSE)
+    assert (result.segment == 0).all() and scored(name, result)["relative"] < 0.05
 
 
 def test_kitchen_cloud_and_mesh(shared, scored, need, tmp_path):
@@ -81,7 +90,7 @@ def test_the_office_walk_closes(shared):
     )
 
 
-@pytest.mark.parametrize(("name", "ate"), [(DESK, 0.040), (KITTI, 1.0)])
+@pytest.mark.parametrize(("name", "ate"), [(DESK, 0.022), (KITTI, 0.06)])
 def test_every_third_frame_backwards(shared, scored, name, ate):
     captures = list(open_sequence(shared / "data" / name, stride=3))
     result = run([replace(c, time=-c.time) for c in reversed(captures)], SPARSE)
@@ -94,7 +103,7 @@ def test_recovery_from_a_blackout_and_a_cut(shared, scored):
     captures[100:130] = [replace(c, image=0 * c.image) for c in captures[100:130]]
     result = run(captures[:200] + captures[300:], SPARSE)
     assert np.flatnonzero(result.segment != 0).tolist() == list(range(100, 130))
-    assert scored(XYZ, result)["ate"] <= 0.020
+    assert scored(XYZ, result)["ate"] <= 0.010
 
 
 def test_unrelated_sequences_stay_apart(shared):
@@ -130,4 +139,4 @@ def test_xfeat(shared, scored, xfeat_checkpoint, monkeypatch, tmp_path_factory):
     figures = scored(
         DESK, run(open_sequence(shared / "data" / DESK), replace(SPARSE, features="xfeat"))
     )
-    assert figures["posed"] >= 0.98 and figures["ate"] <= 0.050
+    assert figures["posed"] >= 0.98 and figures["ate"] <= 0.022

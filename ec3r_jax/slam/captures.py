@@ -6,6 +6,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
+MIN_FIXES = 3
+"""Of GPS, to place a run."""
+
 
 @dataclass(frozen=True)
 class Calibration:

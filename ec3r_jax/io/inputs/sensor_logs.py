@@ -15,8 +15,7 @@ from ec3r_jax.io.inputs.images import UnreadableImage, read_fix
 from ec3r_jax.io.inputs.sources import Source
 from ec3r_jax.io.tables import read_table
 from ec3r_jax.io.trajectory import Trajectory, read_trajectory
-from ec3r_jax.slam.captures import Gps, VelocityLog
-from ec3r_jax.slam.sensors.gps import MIN_FIXES
+from ec3r_jax.slam.captures import MIN_FIXES, Gps, VelocityLog
 
 Table = Float[np.ndarray, "n c"]
 _IMU = "sensor_msgs/msg/Imu"

@@ -9,7 +9,7 @@ from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.rebuilding import moving
 from ec3r_jax.slam.finishing.rebuilding.growth import LIMIT
 from ec3r_jax.slam.finishing.rebuilding.structure import placed_of, triangulated
-from ec3r_jax.slam.finishing.rebuilding.view_graph import ViewGraph
+from ec3r_jax.slam.finishing.rebuilding.view_graph import Pair, ViewGraph
 from ec3r_jax.slam.finishing.segments import Segment
 
 EXPLAINED, DEFIANT = 0.45, 0.2
@@ -28,7 +28,8 @@ class Check(NamedTuple):
     defiant: Float[np.ndarray, " m"]
     """The share of its tracks that lie where nearly all tracks are wrong."""
     merit: float
-    """A pair counts only if most of it is explained, and one with few matches for less."""
+    shares: dict[Pair, float]
+    """What it explains of each pair's matches."""
 
     def contradicted(self) -> Bool[np.ndarray, " m"]:
         return (self.explained < EXPLAINED) | (self.defiant > DEFIANT)
@@ -36,8 +37,12 @@ class Check(NamedTuple):
     def weak(self) -> Bool[np.ndarray, " m"]:
         return (self.support < WEAK) & (len(self.support) > 2)
 
-    def is_sound(self) -> bool:
-        return not (self.contradicted() | self.weak()).any()
+    def breaks(self, other: "Check") -> bool:
+        """Whether it leaves unexplained two keyframes in a row that the other explains."""
+        held = [
+            pair for pair, share in other.shares.items() if pair[1] - pair[0] == 1 and share > 0.7
+        ]
+        return any(self.shares.get(pair, 1) < 0.3 for pair in held)
 
     def is_plausible(self) -> bool:
         """Whether a better lens might be all that it needs."""
@@ -71,5 +76,6 @@ def checked(
         moves = moving.suspects(graph, found, row, every_feature)[:slots]
         defiant[row] = np.sum(moves & judged) / max(judged.sum(), 1)
     explained = good[members] / np.maximum(every[members], 1)
-    merit = sum(s**3 * min(len(graph.matches[p]), 100) for p, s in found.explained.items())
-    return Check(members, explained, support.astype(int), defiant, merit)
+    return Check(
+        members, explained, support.astype(int), defiant, found.merit(graph), found.explained
+    )

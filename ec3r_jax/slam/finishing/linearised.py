@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from ec3r_jax.slam.finishing.footage import Footage
@@ -33,6 +33,9 @@ class Linearised(NamedTuple):
     point_covariance: sparse.csr_array
     """Given the cameras."""
     residual: Float[np.ndarray, " r"]
+    smear: Float[np.ndarray, " r"]
+    """How far the rolling shutter has displaced each."""
+    keyframe: Int[np.ndarray, " r"]
 
     def left(self, rows: np.ndarray) -> np.ndarray:
         """What the points cannot absorb of these errors."""
@@ -57,6 +60,7 @@ def linearised(footage: Footage, segment: Segment) -> Linearised | None:
     if not len(seen.frame):
         return None
     camera = keyframes[0].points.camera
+    smear = segment.smear(footage, seen.frame, seen.pixels)
     seen = seen._replace(pixels=segment.steadied(footage, seen.frame, seen.pixels))
     poses = np.stack([keyframe.node_from_camera for keyframe in keyframes])
     found = triangulate_tracks(poses, camera, seen, usual_depths_of(keyframes))
@@ -96,6 +100,8 @@ def linearised(footage: Footage, segment: Segment) -> Linearised | None:
         matrix(by_point, at[seen.landmark], at.size),
         matrix(np.linalg.inv(blocks + 1e-2 * np.eye(3)), at, at.size),
         (weight[:, None] * residual).ravel(),
+        (weight[:, None] * smear).ravel(),
+        np.repeat(seen.frame, 2),
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.optics import Optics, revealed
-from ec3r_jax.slam.finishing.reobservation import reobserve
+from ec3r_jax.slam.finishing.reobservation import TRACK_WEIGHT, reobserve
 from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.tracking import KNOWN
@@ -69,6 +69,8 @@ class Refined(NamedTuple):
     observations: Observations
     prior: Lens
     converged: bool
+    noise: float
+    """The median error of an aligned patch, in pixels."""
 
 
 def is_held_out(track: np.ndarray) -> Bool[np.ndarray, "..."]:
@@ -134,8 +136,9 @@ def refine(params: Params, task: Task) -> Refined | None:
     poses = np.linalg.inv(final.camera_from_world.astype(np.float64))
     if not task.travels:
         poses[:, :3, 3], depth[:], confidence[:] = 0, 0, 0
+    noise = float(np.median(error[np.isfinite(error) & (seen.weight > TRACK_WEIGHT)]))
     moved = zip(final.cameras(), keyframes, poses, depth, confidence, landmark, strict=True)
-    return Refined([_updated(*fields) for fields in moved], scene, final, seen, prior, done)
+    return Refined([_updated(*fields) for fields in moved], scene, final, seen, prior, done, noise)
 
 
 def usual_depths_of(keyframes: list[Keyframe]) -> Float[np.ndarray, " n"]:

@@ -40,14 +40,18 @@ class Segment(NamedTuple):
     def loops(self, footage: Footage) -> Sequence[Link]:
         return footage.links if self.links is None else self.links
 
+    def smear(self, footage: Footage, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """How far the rolling shutter has displaced pixels of the keyframes in these rows."""
+        readout = self.refined.scene.lens.mean[5] if self.refined else 0.0
+        velocity = footage.velocity[[keyframe.frame for keyframe in self.keyframes.values()]]
+        return readout * shutter.sweep(velocity[rows], pixels, footage.size()[1])
+
     def steadied(self, footage: Footage, rows: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """Pixels of the keyframes in these rows, as the first one's lens would have shown them
         without a rolling shutter."""
         keyframes = list(self.keyframes.values())
-        readout = self.refined.scene.lens.mean[5] if self.refined else 0.0
-        smear = readout * footage.velocity[[keyframe.frame for keyframe in keyframes]][rows]
         focals = np.array([keyframe.points.camera.focal for keyframe in keyframes])
-        steady = pixels - shutter.sweep(smear, pixels, footage.size()[1])
+        steady = pixels - self.smear(footage, rows, pixels)
         return keyframes[0].points.camera.magnified(steady, (focals[0] / focals)[rows, None])
 
     def span(self) -> tuple[int, int]:

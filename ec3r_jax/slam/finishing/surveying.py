@@ -14,7 +14,7 @@ from ec3r_jax.slam.finishing.checking import DEFIANT, Check, checked
 from ec3r_jax.slam.finishing.overlays import masked
 from ec3r_jax.slam.finishing.polishing import Polisher
 from ec3r_jax.slam.finishing.rebuilding import bodies, moving, view_graph
-from ec3r_jax.slam.finishing.rebuilding.rebuild import Rebuilt, rebuilt
+from ec3r_jax.slam.finishing.rebuilding.rebuild import Credible, Rebuilt, rebuilt
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.turning import if_only_turning
 from ec3r_jax.slam.mapping.keyframes import Keyframe
@@ -38,44 +38,47 @@ class Survey(NamedTuple):
 def survey(polisher: Polisher, chain: list[Segment], features: Features, keep: Keep) -> Survey:
     """The check says how much has to be done, so that easy video pays little."""
     found = Survey(polisher, chain)
-    sound: list[Segment] = []
+    credible: list[Credible] = []
     if chain:
         chain = polisher.all_refined(chain)
         chain = [if_only_turning(polisher, chain[0]), *chain[1:]]
         if not chain[0].travels and len(chain[0].keyframes) == len(polisher.footage.keyframes):
             return Survey(polisher, chain)
-        found, sound = _assessed(polisher, chain)
+        found, credible = _assessed(polisher, chain)
     if found.check and found.check.is_plausible():
         choice = lens_models.best(polisher, chain)
         if choice[0] is not polisher:
-            found, sound = _assessed(*choice)
-    if not (sound and len(sound[0].keyframes) == len(found.polisher.footage.keyframes)):
-        found = _contested(found, sound, features, keep)
-    return found
+            found, credible = _assessed(*choice)
+    whole = len(found.polisher.footage.keyframes)
+    if any(own.is_strong and len(own.segment.keyframes) == whole for own in credible):
+        return found
+    return _contested(found, credible, features, keep)
 
 
 @scope("checking")
-def _assessed(polisher: Polisher, chain: list[Segment]) -> tuple[Survey, list[Segment]]:
+def _assessed(polisher: Polisher, chain: list[Segment]) -> tuple[Survey, list[Credible]]:
     """With the segments that the tracks bear out."""
     graph = view_graph.of_tracks(polisher.footage.keyframes, polisher.footage.links)
     checks = [checked(graph, polisher.footage, segment) for segment in chain]
-    sound = [segment for segment, check in zip(chain, checks, strict=True) if check.is_sound()]
-    return Survey(polisher, chain, checks[0]), sound
+    pairs = zip(chain, checks, strict=True)
+    credible = [Credible(s, not c.weak().any()) for s, c in pairs if not c.contradicted().any()]
+    return Survey(polisher, chain, checks[0]), credible
 
 
-def _contested(chain: Survey, sound: list[Segment], features: Features, keep: Keep) -> Survey:
+def _contested(chain: Survey, credible: list[Credible], features: Features, keep: Keep) -> Survey:
     """The better of the chain and of what the view graph gives, on all that does not move."""
     footage, key = chain.polisher.footage, jax.random.key(chain.polisher.settings.seed)
     with scope("matching"):
-        graph = view_graph.of_tracks(footage.keyframes, footage.links)
-        graph = view_graph.with_invariant_matches(graph, footage.keyframes, key, keep)
+        tracked = view_graph.of_tracks(footage.keyframes, footage.links)
+        revisits = chain.polisher.settings.loops != "none"
+        graph = view_graph.with_invariant_matches(tracked, footage.keyframes, key, keep, revisits)
 
     def described(keyframe: Keyframe) -> Keyframe:
         descriptors = features.describe(np.asarray(keyframe.image), keyframe.points.pixels)
         return replace(keyframe, descriptors=keep(np.asarray(descriptors)))
 
     with scope("rebuilding"):
-        attempt = partial(rebuilt, graph, footage, chain.polisher.optics, sound, key, described)
+        attempt = partial(rebuilt, graph, footage, chain.polisher.optics, credible, key, described)
         may_move = chain.check and chain.check.defiant.max() > DEFIANT and not footage.is_photos()
         doubted = bodies.apart(graph, footage.size()) if may_move else None
         found = attempt(doubted)
@@ -91,6 +94,14 @@ def _contested(chain: Survey, sound: list[Segment], features: Features, keep: Ke
     with scope("checking"):
         check = checked(graph, footage, segments[0], usable)
         old = checked(graph, footage, chain.segments[0], usable) if chain.segments else None
+        # Repeated structure can outvote the truth, but only by tearing tracks that were followed.
+        is_credible = chain.check and not chain.check.contradicted().any()
+        if (
+            chain.check
+            and is_credible
+            and checked(tracked, footage, segments[0]).breaks(chain.check)
+        ):
+            return chain
     if old and check.merit <= MARGIN * old.merit:
         first, hidden = _masked(chain.segments[0], covers, keep)
         return Survey(chain.polisher, [first, *chain.segments[1:]], old, hidden)

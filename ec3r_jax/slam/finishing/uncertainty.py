@@ -10,12 +10,16 @@ from scipy.sparse.linalg import splu
 from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.linearised import WIDTH, linearised, motion_prior
 from ec3r_jax.slam.finishing.optics import Optics
+from ec3r_jax.slam.finishing.refinement import usual_depths_of
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE
 
 SAMPLES = 24
-INFLATION = 1.0
-"""The usual ratio of the true error to the sampled one. docs/results.md says how it was fitted."""
+NOISE, BEND, SHUTTER = 1.7, 0.6, 0.45
+"""Factors on the error that noise gives, on its growth with the square of the path's extent in
+units of depth, and on the rolling shutter's correction. docs/results.md has their fit."""
+FINEST = 0.1
+"""In pixels. A smaller median error only shows that few points have more than two views."""
 UNMEASURED, MEASURED = (1.0, 0.3), (0.03, 0.01)
 """What is known of a step and a turn without the images: without a sensor, and with one."""
 
@@ -27,8 +31,13 @@ class Uncertainty(NamedTuple):
     """Of the logarithm of the scale at one end of the path, against that at the other."""
 
 
-def uncertainty(footage: Footage, segment: Segment, optics: Optics) -> Uncertainty:
-    """From paths that are drawn from the posterior of the linearised adjustment."""
+def uncertainty(
+    footage: Footage, segment: Segment, optics: Optics, focal_doubt: float
+) -> Uncertainty:
+    """From paths that are drawn from the posterior of the linearised adjustment.
+
+    `focal_doubt` is a further error of the focal length's logarithm, which the fit cannot undo.
+    """
     keyframes = list(segment.keyframes.values())
     centres = np.stack([keyframe.node_from_camera[:3, 3] for keyframe in keyframes])
     centres -= centres.mean(0)
@@ -44,8 +53,19 @@ def uncertainty(footage: Footage, segment: Segment, optics: Optics) -> Uncertain
     noise, random = max(system.noise(), 0.02), np.random.default_rng(0)
     pull = system.cameras.T @ system.left(random.normal(size=(len(system.residual), SAMPLES)))
     pull = pull / noise + prior.T @ random.normal(size=(prior.shape[0], SAMPLES))
-    steps = solved(system.information() / noise**2 + prior.T @ prior, pull)
-    moves = INFLATION * steps[: len(own)].reshape(-1, WIDTH, SAMPLES)[:, :3]
+    jolts = system.smear[:, None] * random.normal(size=(len(keyframes), SAMPLES))[system.keyframe]
+    jolts = system.cameras.T @ system.left(jolts) / noise**2
+    by_focal = np.arange(len(sigma)) == len(own)
+    steps = solved(system.information() / noise**2 + prior.T @ prior, np.c_[pull, jolts, by_focal])
+
+    extent = (
+        0 if segment.metric else centres.var(0).sum() / np.median(usual_depths_of(keyframes)) ** 2
+    )
+    sharpness = max(segment.refined.noise, FINEST) / max(noise, FINEST) if segment.refined else 1.0
+    of_noise = NOISE * sharpness * (1 + BEND * extent) * steps[:, :SAMPLES]
+    of_focal = focal_doubt * steps[:, -1:] / steps[len(own), -1] * (-1) ** np.arange(SAMPLES)
+    steps = of_noise + SHUTTER * steps[:, SAMPLES:-1] + of_focal
+    moves = steps[: len(own)].reshape(-1, WIDTH, SAMPLES)[:, :3]
     third = max(len(centres) // 3, 2)
     scales = [_aligned(centres[end], moves[end])[1] for end in (slice(third), slice(-third, None))]
     errors = _aligned(centres, moves)[0]

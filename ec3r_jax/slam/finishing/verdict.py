@@ -11,13 +11,13 @@ from ec3r_jax.slam.finishing.solving import Finished
 from ec3r_jax.slam.finishing.uncertainty import Uncertainty, uncertainty
 from ec3r_jax.slam.results import Cause, Finding, Quality, Verdict
 
-GOOD_SHARE, GOOD_ERROR = 0.9, 0.03
+GOOD_SHARE, GOOD_ERROR = 0.9, 0.035
 """The expected error is often out by half, so `good` keeps clear of its promise of 0.05."""
 FAILED_SHARE, FAILED_ERROR = 0.5, 0.3
 DRIFT = 0.05
 UNREFINED = 5.0
 """The tracker's own poses are about this many times as far out as refined ones."""
-CONTRADICTION = 0.1
+CONTRADICTION = 0.06
 """The least error to expect of a path that some of its matches contradict."""
 
 ADVICE: dict[Cause, str] = {
@@ -53,7 +53,7 @@ def judged(finished: Finished, is_refined: bool, has_failed: bool) -> Quality:
     causes = {finding.cause for finding in findings}
     if "contradiction" in causes:
         assert finished.check is not None
-        relative = max(relative, CONTRADICTION + finished.check.contradicted().mean())
+        relative = max(relative, CONTRADICTION + finished.check.contradicted().mean() ** 2)
     share, verdict = len(first.frames) / count, _verdict_of(relative, first.travels)
     if share < GOOD_SHARE and verdict == "good":
         verdict = "doubtful"
@@ -70,11 +70,12 @@ def _verdict_of(relative: float, travels: bool) -> Verdict:
 
 def _errors(finished: Finished, is_refined: bool) -> _Errors:
     sigma, own = np.full(len(finished.footage.history.times), np.nan), []
+    doubt = 3 * finished.focal_sigma * (finished.focal_sigma >= OBSERVABLE)
     for segment in finished.segments:
         frames, poses = segment.poses()
         found = Uncertainty(np.zeros(len(segment.keyframes)), 0.0)
         if segment.travels:
-            found = uncertainty(finished.footage, segment, finished.optics)
+            found = uncertainty(finished.footage, segment, finished.optics, doubt)
         at = [keyframe.frame for keyframe in segment.keyframes.values()]
         sigma[frames] = np.interp(frames, at, found.sigma) * (1 if is_refined else UNREFINED)
         spread = np.sqrt(poses[:, :3, 3].var(0).sum())

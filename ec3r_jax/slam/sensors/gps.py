@@ -12,11 +12,10 @@ from scipy.spatial.transform import Rotation
 from ec3r_jax.arrays import AnyArray, capacity, nearest, split_scale, transformed, zero_padded
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.alignment import umeyama
-from ec3r_jax.slam.captures import Gps
+from ec3r_jax.slam.captures import MIN_FIXES, Gps
 from ec3r_jax.solvers.factors import Factor, Values
 from ec3r_jax.solvers.kernels import cauchy
 
-MIN_FIXES = 3
 VERTICAL = 2.0
 """An altitude is this many times less accurate than a position on the ground."""
 NO_ALTITUDE = 50.0

@@ -105,7 +105,7 @@ def grow(model: Model, free: set[int], most: int) -> None:
         for level, demand in enumerate(DEMANDS):
             for index, matches in support.most_common():
                 if matches > 1.1 * failed.get((level, index), 0):
-                    if placed := _located(model, index, *demand):
+                    if placed := located(model, index, *demand):
                         model.placed[index] = placed
                         return index
                     failed[level, index] = matches
@@ -179,10 +179,13 @@ def _adjust(
     model.measure(found, is_local=len(members) < len(model.placed))
 
 
-def _located(model: Model, index: int, least: int, share: float) -> Placed | None:
+def located(
+    model: Model, index: int, least: int, share: float, among: set[int] | None = None
+) -> Placed | None:
+    """Against the points of its neighbours, if so many and such a share of them agree."""
     camera = model.lens.camera()
     features, points, trust = [], [], []
-    for other in model.graph.neighbours[index].keys() & model.points.keys():
+    for other in model.graph.neighbours[index].keys() & (among or model.points.keys()):
         ours, theirs = model.graph.between(index, other).T
         depth, confidence = (field[theirs] for field in model.points[other])
         kept = (depth > 0) & model.usable[index, ours] & model.usable[other, theirs]

@@ -12,6 +12,7 @@ from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.optics import Optics
 from ec3r_jax.slam.finishing.rebuilding import moving, seeding
 from ec3r_jax.slam.finishing.rebuilding.bridging import grow_over_gaps
+from ec3r_jax.slam.finishing.rebuilding.closing import closed
 from ec3r_jax.slam.finishing.rebuilding.growth import LIMIT, Model, adjust_all
 from ec3r_jax.slam.finishing.rebuilding.lens_starts import best_start
 from ec3r_jax.slam.finishing.rebuilding.structure import Structure, placed_of
@@ -26,6 +27,13 @@ MIN_ADOPTED = 8
 
 Describe = Callable[[Keyframe], Keyframe]
 """Gives a keyframe the descriptors of its present keypoints."""
+
+
+class Credible(NamedTuple):
+    """A segment of the chain that its own tracks do not contradict."""
+
+    segment: Segment
+    is_strong: bool
 
 
 class Rebuilt(NamedTuple):
@@ -49,30 +57,32 @@ def rebuilt(
     graph: ViewGraph,
     footage: Footage,
     optics: Optics,
-    sound: Sequence[Segment],
+    credible: Sequence[Credible],
     key: jax.Array,
     describe: Describe,
     doubted: Bool[np.ndarray, "n f"] | None = None,
 ) -> Rebuilt:
-    """A sound segment of the chain that nothing joins stays as it is.
+    """Credible segments are built on. A strong one that nothing joins stays as it is.
 
     `doubted` features have no say until the poses are known, and are then judged like the others.
     """
     empty = _empty(graph if doubted is None else graph.among(~doubted), footage, optics, key)
-    sound = [s for s in sound if len(s.keyframes) >= MIN_ADOPTED and empty.is_video and s.travels]
-    free, waiting = set(range(len(footage.keyframes))), list(sound)
+    waiting = [c for c in credible if len(c.segment.keyframes) >= MIN_ADOPTED and c.segment.travels]
+    free = set(range(len(footage.keyframes)))
     found: list[tuple[Segment, Model]] = []
     while len(free) > 1:
-        waiting = [segment for segment in waiting if segment.keyframes.keys() <= free]
+        waiting = [c for c in waiting if c.segment.keyframes.keys() <= free]
         kept = waiting.pop(0) if waiting else None
-        model = _adopted(empty, kept) if kept else seeding.seed(empty, free)
+        model = _adopted(empty, kept.segment) if kept else seeding.seed(empty, free)
         if model is None:
             break
         grow_over_gaps(model, free)
-        if kept and len(model.placed) == len(kept.keyframes):
-            found.append((kept, model))
+        if kept and kept.is_strong and len(model.placed) == len(kept.segment.keyframes):
+            found.append((kept.segment, model))
         else:
-            _settle(model, free, None if doubted is None else graph.seen_at(empty.graph.pixels))
+            model = _settled(
+                model, free, None if doubted is None else graph.seen_at(empty.graph.pixels)
+            )
             found.append((_as_segment(model, footage, describe), model))
         free -= model.placed.keys()
     segments = by_size([segment for segment, _ in found], footage.history)
@@ -101,17 +111,18 @@ def _adopted(empty: Model, segment: Segment) -> Model:
     return model
 
 
-def _settle(model: Model, free: set[int], whole: ViewGraph | None) -> None:
+def _settled(model: Model, free: set[int], whole: ViewGraph | None) -> Model:
     """A better lens, closed loops and the `whole` graph may let in keyframes that did not fit."""
     for limit in (4 * LIMIT, 2 * LIMIT, LIMIT):
         adjust_all(model, limit)
-    count = len(model.placed)
+    model, count = closed(model), len(model.placed)
     if whole:
         _judge_again(model, whole)
     grow_over_gaps(model, free)
     if len(model.placed) > count:
         adjust_all(model)
     adjust_all(model, LIMIT / 2)
+    return model
 
 
 def _judge_again(model: Model, graph: ViewGraph) -> None:

@@ -109,7 +109,11 @@ def of_tracks(keyframes: Sequence[Keyframe], links: Iterable[Link]) -> ViewGraph
 
 
 def with_invariant_matches(
-    graph: ViewGraph, keyframes: Sequence[Keyframe], key: jax.Array, keep: Keep
+    graph: ViewGraph,
+    keyframes: Sequence[Keyframe],
+    key: jax.Array,
+    keep: Keep,
+    revisits: bool = True,
 ) -> ViewGraph:
     """Pairs come from time, from retrieval, and then from what neighbours have in common.
 
@@ -137,10 +141,12 @@ def with_invariant_matches(
         # One at a time: batched decompositions from two threads can deadlock XLA's thread pool.
         return {pair: verified(pair, rows) for pair, rows in zip(pairs, raw, strict=True)}
 
-    places = invariant.place_vectors(keypoints)
-    found = matched(_proposed(places))
-    found |= matched(_overlapping(found, len(keyframes)))
-    found |= matched(_across_parts(found, graph, places), invariant.COUNT)
+    found = matched(_in_time(len(keyframes)))
+    if revisits:
+        places = invariant.place_vectors(keypoints)
+        found |= matched(_retrieved(places))
+        found |= matched(_overlapping(found, len(keyframes)))
+        found |= matched(_across_parts(found, graph, places), invariant.COUNT)
 
     matches = dict(graph.matches)
     for pair, rows in found.items():
@@ -155,10 +161,13 @@ def _extend(matches: dict[Pair, Matches], pair: Pair, rows: Matches) -> None:
     matches[pair] = np.concatenate([matches[pair], rows]) if pair in matches else rows
 
 
-def _proposed(places: Float[np.ndarray, "n e"]) -> list[Pair]:
-    count, similarity = len(places), places @ places.T
-    pairs = {(i, j) for i in range(count) for j in range(i + 1, min(i + IN_TIME + 1, count))}
-    for i, row in enumerate(similarity):
+def _in_time(count: int) -> list[Pair]:
+    return [(i, j) for i in range(count) for j in range(i + 1, min(i + IN_TIME + 1, count))]
+
+
+def _retrieved(places: Float[np.ndarray, "n e"]) -> list[Pair]:
+    pairs = set()
+    for i, row in enumerate(places @ places.T):
         ranked = np.argsort(-row, kind="stable")
         others = ranked[np.abs(ranked - i) > IN_TIME][:BY_RANK].tolist()
         pairs |= {(min(i, j), max(i, j)) for j in others}
