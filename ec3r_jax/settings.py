@@ -20,6 +20,9 @@ def sensor_names(use: Iterable[str]) -> tuple[Sensor, ...]:
     return tuple(name for name in known if name in names)
 
 
+Detail = Literal["low", "medium", "high"]
+
+
 class Params(NamedTuple):
     """Thresholds. They are traced leaves, so changing one compiles nothing.
 
@@ -114,6 +117,8 @@ class Settings:
     """Where depth comes from if the reconstructor has none: stereo, or a mesh of the tracks."""
     edge_terms: Literal["none", "cycle", "shape", "both"] = "none"
     """Adjust each submap again, with cycle consistency of edges, L-shapes or both."""
+    detail: Detail = "medium"
+    """Of the dense map: depth maps of about 192x144, 320x240, or the images' own size."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "use", sensor_names(self.use))

@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": ("demo", "demo", "Run on a rendered room and report the error."),
     "eval": ("evaluate", "evaluate", "Score a run against a data set's ground truth."),
     "export": ("export", "export", "Write a run for COLMAP, nerfstudio and others, or as a mesh."),
+    "dense": ("dense", "dense", "Make a run's dense map again, at another detail."),
     "view": ("view", "view", "Show a run in a browser."),
     "batch": ("batch", "batch", "Run sequences x settings x seeds into one table."),
     "ablate": ("ablate", "ablate", "Tabulate how much each threshold changes the error."),

@@ -19,6 +19,7 @@ def export(
     segment: int = 0,
     images: Path | None = None,
     overwrite: bool = False,
+    every_frame: bool = False,
 ) -> None:
     """Writes a run in other tools' formats, each into a folder of its name.
 
@@ -29,6 +30,7 @@ def export(
         segment: The segment to export; 0 is the largest.
         images: The run's input, for full-size images in COLMAP, nerfstudio and the mesh's texture.
         overwrite: Replace an earlier export of the same formats.
+        every_frame: Write depth, and for every posed frame, not only for the keyframes.
     """
     from rich.filesize import decimal
 
@@ -46,11 +48,12 @@ def export(
         originals=originals,
         overwrite=overwrite,
         leave_out=LARGE,
+        every_frame=every_frame,
     )
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     for folder in written:
         size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
         print(f"wrote {folder} ({decimal(size)})")
-    if not formats:
+    if not (formats or every_frame):
         print(f"--formats also offers {', '.join(LARGE)}")

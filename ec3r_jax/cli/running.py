@@ -15,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from ec3r_jax import export, io
 from ec3r_jax.cli.live import rehearse
 from ec3r_jax.errors import Ec3rError
+from ec3r_jax.io.inputs import sequence
 from ec3r_jax.io.inputs.streams import Stream
 from ec3r_jax.io.runs.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
@@ -29,6 +30,7 @@ from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
 
+STEREO = "geometric", "sweep"
 LIVE_AHEAD = 2
 """Of a stream, each frame that is observed ahead adds to the delay."""
 
@@ -75,8 +77,13 @@ def run_and_write(
     recorded, console = {**asdict(settings), **selection}, Console(stderr=True)
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-    system = configure(settings, within=within, extend=extend)
     stream = captures if isinstance(captures, Stream) else None
+    # Stereo at the input's own size reads the input again, once the poses are known.
+    is_stereo = settings.dense and (settings.reconstructor, settings.dense_method) == STEREO
+    is_file = isinstance(captures, sequence.Sequence) and not stream
+    rereads = is_stereo and is_file and settings.detail == "high" and not within
+    tracking = replace(settings, dense=False) if rereads else settings
+    system = configure(tracking, within=within, extend=extend)
     if stream and stream.may_drop():
         rehearse(system)
         print(f"tracking {stream.name}; Ctrl-C finishes", flush=True)
@@ -98,6 +105,8 @@ def run_and_write(
             if keeper.stopped:
                 keeper.save(seconds)
             result = finish(system, slam)
+            if rereads:
+                result = export.densify(result, "high", originals=captures)
         warnings = [*getattr(captures, "warnings", ()), *result.warnings]
         if keeper.stopped:
             warnings.append(f"interrupted after {len(result.times)} frames; --resume goes on")

@@ -1,14 +1,15 @@
-"""Depth and confidence for every view, at its image's size."""
+"""Depth and confidence for every view or for every frame, at the working size."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import cv2
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.arrays import transformed
+from ec3r_jax.arrays import nearest, transformed
 from ec3r_jax.export.segment import Segment
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.runs.map_file import as_jpeg
@@ -23,26 +24,75 @@ LENDERS = 4
 
 def depth_files(segment: Segment) -> Files:
     """An image and two maps for each view, and views.json with their cameras."""
-    views, reach = segment.views(), usual_depth(segment.dense_views())
-    lenses = view_lenses(views)
-    lenders, records = _lenders(views, lenses, reach), []
-    for number, view in enumerate(views):
-        if number in lenders:
-            points = [_points(views[i], lenses[i]) for i in lenders[number]]
-            lent = np.concatenate([np.empty((0, 4)), *points])
-            depth, confidence = _splat(lent, view, lenses[number])
-            view = replace(view, depth=depth, confidence=confidence)
-        depth, confidence = resampled(view, view.image.shape[:2])
+    views, records = segment.views(), []
+    for number, view in enumerate(_with_depth(views, usual_depth(segment.dense_views()))):
         yield f"images/{number:06d}.jpg", as_jpeg(view.image)
-        yield f"depth/{number:06d}.npy", partial(np.save, arr=depth)
-        yield f"confidence/{number:06d}.npy", partial(np.save, arr=confidence.astype(np.float16))
-        records.append({"name": f"{number:06d}", "projected": number in lenders} | _about(view))
+        yield from _map_files(f"{number:06d}", view)
+        records.append(_about(f"{number:06d}", views[number]))
     yield "views.json", json.dumps({"format_version": 1, "views": records}, indent=1).encode()
 
 
-def _about(view: View) -> dict[str, object]:
+def frame_depth_files(segment: Segment) -> Files:
+    """Two maps for each posed frame, named by its number, and views.json with their cameras."""
+    mapped, records = segment.dense_views(), []
+    views = sorted([*mapped, *_other_frames(segment, mapped)], key=lambda view: view.frame)
+    for before, view in zip(views, _with_depth(views, usual_depth(mapped)), strict=True):
+        if _is_of_input(segment, view):
+            yield from _map_files(f"{view.frame:06d}", view)
+            records.append(_about(f"{view.frame:06d}", before))
+    yield "views.json", json.dumps({"format_version": 1, "views": records}, indent=1).encode()
+
+
+def _is_of_input(segment: Segment, view: View) -> bool:
+    """It is not from an earlier map, nor from another camera of a rig."""
+    pose = segment.result.world_from_camera[view.frame]
+    return view.frame >= 0 and np.allclose(view.world_from_camera, pose, atol=1e-3)
+
+
+def _other_frames(segment: Segment, mapped: list[View]) -> Iterator[View]:
+    """A view with no image of its own for each posed frame that has no depth map."""
+    result, keyframes = segment.result, [view for view in segment.views() if view.frame >= 0]
+    done = [view.frame for view in mapped if _is_of_input(segment, view)]
+    frames = np.setdiff1d(np.flatnonzero(result.segment == segment.number), done)
+    closest = nearest(np.array([view.frame for view in keyframes]), frames)
+    for frame, view in zip(frames.tolist(), (keyframes[i] for i in closest), strict=True):
+        zoom = result.cameras[frame].fx / result.cameras[view.frame].fx if result.cameras else 1.0
+        yield replace(
+            view,
+            world_from_camera=result.world_from_camera[frame],
+            camera=view.camera.zoomed(zoom),
+            depth=None,
+            confidence=None,
+            mask=view.mask if frame == view.frame else None,
+            frame=frame,
+            time=result.times[frame],
+        )
+
+
+def _with_depth(views: list[View], reach: float) -> Iterator[View]:
+    """Each view. One without a map gets the points of those that cover it."""
+    lenses = view_lenses(views)
+    lenders = _lenders(views, lenses, reach)
+    points = lru_cache(4 * LENDERS)(lambda i: _points(views[i], lenses[i]))
+    for number, view in enumerate(views):
+        if number in lenders:
+            lent = np.concatenate([np.empty((0, 4), np.float32), *map(points, lenders[number])])
+            depth, confidence = _splat(lent, view, lenses[number])
+            view = replace(view, depth=depth, confidence=confidence)
+        yield view
+
+
+def _map_files(name: str, view: View) -> Files:
+    depth, confidence = resampled(view, view.image.shape[:2])
+    yield f"depth/{name}.npy", partial(np.save, arr=depth)
+    yield f"confidence/{name}.npy", partial(np.save, arr=confidence.astype(np.float16))
+
+
+def _about(name: str, view: View) -> dict[str, object]:
     focal, cx, cy, k1, k2 = np.hstack(view.camera).tolist()
     return {
+        "name": name,
+        "projected": view.depth is None,
         "frame": int(view.frame),
         "time": float(view.time),
         "camera": {"fx": focal, "fy": focal, "cx": cx, "cy": cy, "k1": k1, "k2": k2},
@@ -54,14 +104,14 @@ def _lenders(views: list[View], lenses: list[Lens], reach: float) -> dict[int, l
     """For each view without a map, those with one that cover it from the most similar places."""
     has_map = np.array([view.depth is not None for view in views])
     probes = {
-        i: lift(lens.rays, np.full(lens.rays.shape[1:], 1 / reach), len(lens.rays[0]) // 16 + 1)
+        i: reach * np.c_[lens.spread(), np.ones(len(lens.spread()))]
         for i, lens in enumerate(lenses)
         if not has_map[i]
     }
     chosen = {}
-    for i, (others, visible, parallax, zoom) in find_overlaps(views, lenses, probes):
+    for i, (others, visible, parallax, zoom) in find_overlaps(views, lenses, probes, has_map):
         likeness = np.exp(-2 * (parallax + zoom))
-        chosen[i] = choose(others, has_map[others, None] * visible * likeness, LENDERS)
+        chosen[i] = choose(others, visible * likeness, LENDERS)
     return chosen
 
 
@@ -69,7 +119,7 @@ def _points(lender: View, lens: Lens) -> Float[np.ndarray, "n 4"]:
     """The lender's points in the world, each with its confidence."""
     inverse, confidence = resample(lender, (lens.rays.shape[1], lens.rays.shape[2]))
     points = transformed(lender.world_from_camera, lift(lens.rays, inverse))
-    return np.column_stack([points, confidence[inverse > 0]])
+    return np.column_stack([points, confidence[inverse > 0]]).astype(np.float32)
 
 
 def _splat(points: Float[np.ndarray, "n 4"], view: View, lens: Lens) -> Float[np.ndarray, "2 h w"]:
@@ -77,8 +127,8 @@ def _splat(points: Float[np.ndarray, "n 4"], view: View, lens: Lens) -> Float[np
     height, width = lens.rays.shape[1:]
     pose, limit = view.world_from_camera, 1.1 * lens.limit
     rows, cells, z = landing(points[:, :3], pose, lens.camera, (height, width), limit)
-    nearest, maps = np.full(height * width, np.inf), np.zeros((2, height * width), np.float32)
-    np.minimum.at(nearest, cells, z)
-    front = z == nearest[cells]
+    least, maps = np.full(height * width, np.inf, z.dtype), np.zeros((2, height * width), "f4")
+    np.minimum.at(least, cells, z)
+    front = z == least[cells]
     maps[:, cells[front]] = z[front], points[rows[front], 3]
     return np.stack([np.where(m > 0, m, cv2.medianBlur(m, 3)) for m in maps.reshape(2, height, -1)])

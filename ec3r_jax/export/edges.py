@@ -11,9 +11,8 @@ from ec3r_jax.export.segment import NotInRun, Segment
 from ec3r_jax.features.edges import edge_mask, edge_pixels
 from ec3r_jax.io.files import Files
 from ec3r_jax.io.ply import write_ply
-from ec3r_jax.slam.dense.fusion import witnesses
 from ec3r_jax.slam.dense.grid import CACHED, grid_shape
-from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, find_overlaps
+from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, find_overlaps, witnesses
 from ec3r_jax.slam.results import Cloud, View
 from ec3r_jax.surface.depth_maps import landing, nearest_around, resampled, usual_depth, view_lenses
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.export.colmap import colmap_files
-from ec3r_jax.export.depth import depth_files
+from ec3r_jax.export.depth import depth_files, frame_depth_files
 from ec3r_jax.export.edges import edge_files
 from ec3r_jax.export.g2o import g2o_files
 from ec3r_jax.export.mesh import check_mesh, mesh_files
@@ -43,16 +43,19 @@ def export(
     originals: Iterable[Capture] | None = None,
     overwrite: bool = False,
     leave_out: Container[str] = ("surfels", "mesh"),
+    every_frame: bool = False,
 ) -> tuple[list[Path], list[str]]:
     """Writes each format into a folder of its name. Returns those folders, and warnings.
 
     With no `formats`, it writes all that are not in `leave_out`, less those that lack data.
     `originals` is the run's input, which is iterated once for each format that has images.
+    `every_frame` asks for `depth`, and for a map of each posed frame in place of each view.
     """
-    folder, asked = Path(folder), list(dict.fromkeys(formats))
+    folder, asked = Path(folder), list(dict.fromkeys([*formats, *["depth"] * every_frame]))
     if unknown := [name for name in asked if name not in FORMATS]:
         raise Ec3rError(f"unknown format {unknown[0]!r}; choose from {', '.join(FORMATS)}")
     source = Segment(result, segment, originals)
+    writers = FORMATS | ({"depth": frame_depth_files} if every_frame else {})
     names = asked or [name for name in FORMATS if name not in leave_out]
     targets = {name: folder / segment_name(name, segment) for name in names}
     if "mesh" in names:
@@ -65,7 +68,7 @@ def export(
             staging = Path(temporary)
             for name in names:
                 try:
-                    written = write_files(staging / name, FORMATS[name](source))
+                    written = write_files(staging / name, writers[name](source))
                     write_files(staging / name, iter([(_LIST, "\n".join(written).encode())]))
                 except NotInRun as error:
                     if asked:

@@ -51,8 +51,7 @@ class Segment:
             return cloud
         edges = np.linspace(0, len(cloud.points), limit + 1).astype(int)
         rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-        confidence = None if cloud.confidence is None else cloud.confidence[rows]
-        return Cloud(cloud.points[rows], cloud.colours[rows], confidence)
+        return cloud.take(rows)
 
     def views(self) -> list[View]:
         if not self.result.views:

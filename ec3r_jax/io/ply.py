@@ -13,14 +13,20 @@ from ec3r_jax.slam.results import Cloud
 MAKER = "made by ec3r-jax"
 """Near the start of a mesh file, this tells it from a user's own of the same name."""
 _VERTEX = np.dtype([("point", "<f4", 3), ("colour", "u1", 3)])
+_NORMAL = "nx", "ny", "nz"
+_ORIENTED = np.dtype([*_VERTEX.descr, ("normal", "<f4", 3)])
 _FACE = np.dtype([("count", "u1"), ("corners", "<i4", 3)])
 _SLICE = 1 << 18
 
 
 def write_ply(file: BinaryIO, cloud: Cloud, faces: Int[np.ndarray, "f 3"] | None = None) -> None:
-    """The points, and any triangles between them."""
-    file.write(_header(len(cloud.points), None if faces is None else len(faces)))
-    _write_rows(file, _VERTEX, cloud.points, cloud.colours)
+    """The points, any normals of theirs, and any triangles between them."""
+    count = None if faces is None else len(faces)
+    file.write(_header(len(cloud.points), count, () if cloud.normals is None else _NORMAL))
+    if cloud.normals is None:
+        _write_rows(file, _VERTEX, cloud.points, cloud.colours)
+    else:
+        _write_rows(file, _ORIENTED, cloud.points, cloud.colours, cloud.normals)
     if faces is not None:
         _write_rows(file, _FACE, np.broadcast_to(3, len(faces)), faces)
 
@@ -29,7 +35,7 @@ def write_surfels(
     file: BinaryIO, cloud: Cloud, normals: Float[np.ndarray, "n 3"], radii: Float[np.ndarray, " n"]
 ) -> None:
     """Discs, with the names of properties that MeshLab and ElasticFusion use."""
-    further = "nx", "ny", "nz", "radius", "confidence"
+    further = *_NORMAL, "radius", "confidence"
     file.write(_header(len(cloud.points), further=further))
     dtype = np.dtype([*_VERTEX.descr, ("further", "<f4", len(further))])
     _write_rows(file, dtype, cloud.points, cloud.colours, np.c_[normals, radii, cloud.confidence])
@@ -43,16 +49,19 @@ def read_cloud(path: Path) -> Cloud:
         start = file.read(300)
         declared = re.search(rb"element vertex (\d+)\n", start)
         count = int(declared[1]) if declared else 0
-        header = _header(count)
-        size = len(header) + count * _VERTEX.itemsize
+        is_oriented = b"property float nx\n" in start
+        header = _header(count, further=_NORMAL if is_oriented else ())
+        dtype = _ORIENTED if is_oriented else _VERTEX
+        size = len(header) + count * dtype.itemsize
         if not start.startswith(header) or path.stat().st_size != size:
             raise Ec3rError(f"{path} is cut short, or was saved by another program")
         file.seek(len(header))
-        points, colours = np.empty((count, 3), np.float32), np.empty((count, 3), np.uint8)
+        fields = [np.empty((count, 3), dtype[name].base) for name in dtype.names or ()]
         for i in range(0, count, _SLICE):
-            rows = np.frombuffer(file.read(_SLICE * _VERTEX.itemsize), _VERTEX)
-            points[i : i + _SLICE], colours[i : i + _SLICE] = rows["point"], rows["colour"]
-    return Cloud(points, colours)
+            rows = np.frombuffer(file.read(_SLICE * dtype.itemsize), dtype)
+            for field, name in zip(fields, dtype.names or (), strict=True):
+                field[i : i + _SLICE] = rows[name]
+    return Cloud(fields[0], fields[1], normals=fields[2] if is_oriented else None)
 
 
 def _write_rows(file: BinaryIO, dtype: np.dtype, *columns: np.ndarray) -> None:

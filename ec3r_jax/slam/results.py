@@ -1,7 +1,7 @@
 """What comes out of a run, as NumPy arrays on the host."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
@@ -32,6 +32,13 @@ class Cloud:
     colours: UInt8[np.ndarray, "n 3"]
     confidence: Float[np.ndarray, " n"] | None = None
     """As in `View`."""
+    normals: Float[np.ndarray, "n 3"] | None = None
+    """Unit vectors, towards the side from which each point was seen."""
+
+    def take(self, rows: np.ndarray) -> "Cloud":
+        """The points at these indices, or where this mask is true."""
+        fields: list[Any] = [None if a is None else a[rows] for a in vars(self).values()]
+        return Cloud(*fields)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,9 @@ class View:
     """Its position in the run's sequence, or -1 if it came with an earlier map."""
     time: float = 0.0
     segment: int = 0
+    smear: Float[np.ndarray, "3 2"] | None = None
+    """Of a rolling shutter: the affine map from (x, y, 1) to the pixels that the image moved while
+    it was read. Depth from stereo is that of the image with this taken out."""
 
 
 @dataclass(frozen=True)

@@ -163,6 +163,16 @@ def test_every_view_gets_depth_at_its_images_size(tmp_path):
         np.testing.assert_equal(confidence > 0, depth > 0)
 
 
+def test_every_posed_frame_gets_depth_on_request(tmp_path):
+    result = room_result()
+    export(replace(result, segment=np.r_[result.segment[:-1], -1]), tmp_path, every_frame=True)
+    about = json.loads((tmp_path / "depth/views.json").read_text())["views"]
+    assert [(e["frame"], e["projected"]) for e in about] == [(i, i % 2 == 1) for i in range(15)]
+    truth = seen(result.world_from_camera[7], result.views[0].camera, 128, 96)[1]
+    depth = np.load(tmp_path / "depth/depth/000007.npy")
+    assert np.mean(np.abs(depth / truth - 1) < 0.02) > 0.9
+
+
 def hat(tangent):
     return np.r_[
         np.c_[np.cross(np.eye(3), tangent[3:6]) + tangent[6] * np.eye(3), tangent[:3]], [[0] * 4]

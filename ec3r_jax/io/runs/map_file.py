@@ -120,7 +120,7 @@ def _write_view(put: Callable[[str, bytes], None], number: int, view: View) -> d
         "world_from_camera": np.asarray(view.world_from_camera).tolist(),
         "camera": {name: np.asarray(x).tolist() for name, x in view.camera._asdict().items()},
         "arrays": arrays,
-    }
+    } | ({} if view.smear is None else {"smear": view.smear.tolist()})
 
 
 def _read_view(path: Path, archive: ZipFile, number: int, entry: dict[str, Any]) -> View:
@@ -134,6 +134,7 @@ def _read_view(path: Path, archive: ZipFile, number: int, entry: dict[str, Any])
         frame=entry["frame"],
         time=entry["time"],
         segment=entry["segment"],
+        smear=np.array(entry["smear"], float).reshape(3, 2) if "smear" in entry else None,
         **arrays,
     )
 

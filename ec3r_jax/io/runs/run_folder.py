@@ -22,7 +22,7 @@ from ec3r_jax.io.runs.overview import draw_overview
 from ec3r_jax.io.runs.run_json import FORMAT_VERSION, decode_record, encode_record
 from ec3r_jax.io.text import read_text
 from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
-from ec3r_jax.slam.results import Cloud, Result
+from ec3r_jax.slam.results import Result
 
 _RECORD = "run.json"
 _MAP = "map.zip"
@@ -102,9 +102,14 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
     return read_map(folder / _MAP, result) if has_map else result
 
 
+def recorded_settings(folder: Path) -> dict[str, Any]:
+    """What `write_run` was given for a run which `read_run` accepts."""
+    return dict(json.loads(read_text(folder / _RECORD)).get("settings", {}))
+
+
 def read_selection(folder: Path) -> dict[str, Any]:
-    """The arguments of `open_sequence` that chose the frames of a run which `read_run` accepts."""
-    settings = json.loads(read_text(folder / _RECORD)).get("settings", {})
+    """The arguments of `open_sequence` that chose the frames of such a run."""
+    settings = recorded_settings(folder)
     names = ("fps", "start", "stop", "stride", "topic")
     return {name: settings[name] for name in names if name in settings}
 
@@ -148,8 +153,7 @@ def _finite(result: Result) -> Result:
         limit = np.finfo(np.float32).max
         if not -limit <= cloud.points.min(initial=0) <= cloud.points.max(initial=0) <= limit:
             kept = (np.abs(cloud.points) <= limit).all(1)
-            confidence = None if cloud.confidence is None else cloud.confidence[kept]
-            cloud = Cloud(cloud.points[kept], cloud.colours[kept], confidence)
+            cloud = cloud.take(kept)
             warnings.append(f"{(~kept).sum()} points were not finite and are left out")
         clouds.append(cloud)
     views = [

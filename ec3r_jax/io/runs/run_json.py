@@ -17,7 +17,7 @@ import numpy as np
 from ec3r_jax.slam.captures import Calibration
 from ec3r_jax.slam.results import Finding, Intrinsics, Loop, Quality, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ORIGIN = ("latitude", "longitude", "altitude")
 _PACKAGES = ("ec3r-jax", "jax", "jaxlib", "numpy", "opencv-python-headless")
 

@@ -2,32 +2,48 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.settings import Detail
+from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.results import View
 
-GRID_PIXELS = 320 * 240
+GRID_PIXELS = {"low": 192 * 144, "medium": 320 * 240, "high": 1920 * 1088}
+"""The most that a depth map has."""
 CACHED = 128
-"""This many views are held in memory at once."""
+"""This many views of medium detail are held in memory at once."""
 
 T = TypeVar("T")
 
 
 class Lens(NamedTuple):
-    """A camera on the grid, as NumPy arrays."""
+    """A camera on a grid, as NumPy arrays."""
 
     camera: Camera
-    rays: Float[np.ndarray, "2 h w"]
-    """x and y at z = 1."""
+    shape: tuple[int, int]
+    bounds: Float[np.ndarray, "2 2"]
+    """The least and the greatest x and y of its rays."""
     limit: Float[np.ndarray, ""]
     """The greatest squared radius in view. Beyond it a distortion may fold back into the image."""
+
+    @property
+    def rays(self) -> Float[np.ndarray, "2 h w"]:
+        """x and y at z = 1. Few are held at once, since each view may have a camera of its own."""
+        return _rays(tuple(np.hstack(self.camera).tolist()), self.shape)
+
+    def spread(self) -> Float[np.ndarray, "108 2"]:
+        """A few rays from all over the image."""
+        low, high = self.bounds
+        return low + (np.indices((12, 9)).reshape(2, -1).T + 0.2) / (11.4, 8.4) * (high - low)
 
 
 class Others(NamedTuple):
@@ -48,16 +64,57 @@ class Warp(NamedTuple):
     inside: Bool[Array, "*n"]
 
 
-def grid_shape(view: View) -> tuple[int, int]:
-    """Even numbers of rows and columns, in the image's proportions and no more than it has."""
+def pyramid(view: View, detail: Detail) -> list[tuple[int, int]]:
+    """Grids in the image's proportions, each twice as fine as the one before.
+
+    The first is swept, planes are fitted on the second, and the last is that of the depth maps.
+    """
     height, width = view.image.shape[:2]
-    scale = min(1.0, math.sqrt(GRID_PIXELS / (height * width)))
-    return 2 * max(2, round(scale * height / 2)), 2 * max(2, round(scale * width / 2))
+    pixels = min(GRID_PIXELS[detail], height * width)
+    further = max(0, math.floor(math.log(pixels / GRID_PIXELS["medium"], 4) + 0.25))
+    scale = math.sqrt(pixels / (height * width)) / 2**further
+    # Of the nearby even sizes, the one that keeps the pixels most nearly square.
+    most = max(4, round(scale * height / 4))
+    sizes = [
+        (2 * n, 2 * max(4, round(n * width / height))) for n in range(most, most * 15 // 16, -1)
+    ]
+    rows, columns = min(
+        sizes, key=lambda size: max(abs(size[1] * height / (size[0] * width) - 1), 1e-3)
+    )
+    return [(rows << level, columns << level) for level in range(2 + further)]
+
+
+def grid_shape(view: View, detail: Detail = "medium") -> tuple[int, int]:
+    """That of the depth maps."""
+    return pyramid(view, detail)[-1]
 
 
 def grid_image(view: View, shape: tuple[int, int]) -> np.ndarray:
-    """The view's RGB image on the grid."""
-    return cv2.resize(np.asarray(view.image), shape[::-1], interpolation=cv2.INTER_AREA)
+    """The view's RGB image on the grid, as a global shutter would have taken it."""
+    image = cv2.resize(np.asarray(view.image), shape[::-1], interpolation=cv2.INTER_AREA)
+    if view.smear is None:
+        return image
+    factor = np.divide(shape, view.image.shape[:2])[::-1]
+    # The displacement is smooth, so it is found on a coarse mesh.
+    mesh = (np.indices((32, 32)).T + 0.5) / 32 * view.image.shape[1::-1] - 0.5
+    shift = (factor * shutter.sweep(view.smear, mesh, view.image.shape[0])).astype(np.float32)
+    places = cv2.resize(shift, shape[::-1], interpolation=cv2.INTER_LINEAR)
+    places[..., 0] += np.arange(shape[1], dtype=np.float32)
+    places[..., 1] += np.arange(shape[0], dtype=np.float32)[:, None]
+    return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload,no-any-return]
+
+
+def grid_mask(view: View, shape: tuple[int, ...]) -> Bool[np.ndarray, "h w"]:
+    """False wherever a pixel of the grid touches a masked one."""
+    if view.mask is None:
+        return np.ones(shape, bool)
+    mask = np.asarray(view.mask, np.float32)
+    return cv2.resize(mask, shape[::-1], interpolation=cv2.INTER_AREA) > 0.99
+
+
+def cached(make: Callable[[int], T], shape: tuple[int, int]) -> Callable[[int], T]:
+    """Remembers what it made for the latest views, and for fewer of them on a finer grid."""
+    return lru_cache(max(12, min(CACHED, CACHED * GRID_PIXELS["medium"] // math.prod(shape))))(make)
 
 
 def make_lenses(views: list[View], shape: tuple[int, int]) -> list[Lens]:
@@ -109,21 +166,31 @@ def read(image: Float[Array, "h w"], x: Array, y: Array) -> Array:
     return image.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def staged(wanted: ArrayLike, compute: Callable[[], T]) -> T:
-    """`compute()` if wanted, or else NaNs.
+def stored(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory. It sits in a branch, which XLA does not fuse across.
 
-    The branch also makes XLA store the result. On a CPU it would otherwise fuse a warp into each
-    tap of the filter that follows, which is eight times slower.
+    On a CPU, XLA would otherwise repeat it for each tap of a filter that follows, or leave a long
+    expression unvectorised. Either is ten times slower.
     """
-    shapes = jax.eval_shape(compute)
-    return jax.lax.cond(
-        wanted, compute, lambda: jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), shapes)
+    result, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    found = jax.lax.cond(
+        jax.lax.optimization_barrier(jnp.array(True)),
+        jaxpr_as_fun(result),
+        lambda: [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)],
     )
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)  # type: ignore[no-any-return]
+
+
+@lru_cache(8)
+def _rays(camera: tuple[float, ...], shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
+    pixels = np.indices(shape, np.float32)[::-1].reshape(2, -1).T
+    rays = Camera.on_host(camera[0], camera[1:3], camera[3:]).rays(pixels)
+    return np.ascontiguousarray(rays[:, :2].T.reshape(2, *shape))
 
 
 def _lens(view: View, shape: tuple[int, int]) -> Lens:
     factor = np.divide(shape, view.image.shape[:2])[::-1]
     camera = jax.tree.map(np.float32, view.camera).resized(factor.astype(np.float32))
-    pixels = np.indices(shape, np.float32)[::-1].reshape(2, -1).T
-    rays = camera.rays(pixels)[:, :2].T.reshape(2, *shape)
-    return Lens(camera, np.ascontiguousarray(rays), 1.01 * (rays**2).sum(0).max())
+    pixels = np.indices((9, 9)).reshape(2, -1).T * np.subtract(shape[::-1], 1) / 8
+    rays = camera.rays(pixels.astype(np.float32))[:, :2]
+    return Lens(camera, shape, np.stack([rays.min(0), rays.max(0)]), 1.01 * (rays**2).sum(1).max())

@@ -13,6 +13,7 @@ from ec3r_jax.slam.results import View
 NEAR_IN_TIME = 8
 NEAR_IN_SPACE = 32
 MAX_SAMPLES = 200
+WITNESSES = 10
 
 
 class Overlap(NamedTuple):
@@ -27,9 +28,15 @@ class Overlap(NamedTuple):
 
 
 def find_overlaps(
-    views: list[View], lenses: list[Lens], points: dict[int, Float[np.ndarray, "k 3"]]
+    views: list[View],
+    lenses: list[Lens],
+    points: dict[int, Float[np.ndarray, "k 3"]],
+    among: Bool[np.ndarray, " n"] | None = None,
 ) -> Iterator[tuple[int, Overlap]]:
-    """For each view in `points`, which are in its camera's frame, against the nearby views."""
+    """For each view in `points`, which are in its camera's frame, against the nearby views.
+
+    Only those `among` them are candidates, if that is given.
+    """
     if not points:
         return
     poses = np.array([view.world_from_camera for view in views], float)
@@ -37,13 +44,14 @@ def find_overlaps(
     reach = np.median([np.median(local[:, 2]) for local in points.values()])
     # Views are near when they stand close together and look at the same place.
     places = np.hstack([centres, centres + reach * axes])
-    tree = KDTree(places)
-    low = np.array([lens.rays.min((1, 2)) for lens in lenses])
-    high = np.array([lens.rays.max((1, 2)) for lens in lenses])
+    rows = np.arange(len(views)) if among is None else np.flatnonzero(among)
+    tree = KDTree(places[rows])
+    low, high = np.array([lens.bounds for lens in lenses]).swapaxes(0, 1)
     for i, local in points.items():
-        in_space = np.atleast_1d(tree.query(places[i], min(NEAR_IN_SPACE, len(views)))[1])
-        in_time = np.arange(max(i - NEAR_IN_TIME, 0), min(i + NEAR_IN_TIME + 1, len(views)))
-        others = np.setdiff1d(np.union1d(in_space, in_time), i)
+        in_space = np.atleast_1d(tree.query(places[i], min(NEAR_IN_SPACE, len(rows)))[1])
+        now = int(np.searchsorted(rows, i))
+        in_time = rows[max(now - NEAR_IN_TIME, 0) : now + NEAR_IN_TIME + 1]
+        others = np.setdiff1d(np.union1d(rows[in_space], in_time), i)
         own = local[:: len(local) // MAX_SAMPLES + 1] @ poses[i, :3, :3].T
         theirs = own + centres[i] - centres[others, None]
         xy, z = np.split(theirs @ poses[others, :3, :3], [2], -1)
@@ -67,3 +75,10 @@ def choose(candidates: np.ndarray, merit: Float[np.ndarray, "c k"], count: int) 
         served += merit[best]
         merit[best] = 0
     return chosen
+
+
+def witnesses(overlap: Overlap) -> list[int]:
+    """Views that see the same points, best from a little way off, where errors differ."""
+    likeness = np.exp(-((overlap.parallax / 0.7) ** 2) - (overlap.zoom / 0.7) ** 2)
+    independence = np.clip(overlap.parallax / 0.05, 0.2, 1)
+    return choose(overlap.candidates, overlap.visible * likeness * independence, WITNESSES)

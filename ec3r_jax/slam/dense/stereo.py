@@ -1,99 +1,169 @@
-"""Multi-view stereo: which views get a depth map, from which sources and over which range."""
+"""Multi-view stereo, coarse to fine: first what the images show, then what they leave blank."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, UInt8
 
-from ec3r_jax.arrays import Keep
+from ec3r_jax.arrays import AnyArray, Bulk, Keep
+from ec3r_jax.settings import Detail
+from ec3r_jax.slam.dense import filling
 from ec3r_jax.slam.dense.grid import (
-    CACHED,
+    Lens,
+    cached,
     gather_others,
     grid_image,
-    grid_shape,
+    grid_mask,
     make_lenses,
+    pyramid,
 )
-from ec3r_jax.slam.dense.neighbours import NEAR_IN_TIME, Overlap, choose, find_overlaps
+from ec3r_jax.slam.dense.matching import Cells, Level, Surface, make_level
+from ec3r_jax.slam.dense.outlines import to_pixels
+from ec3r_jax.slam.dense.planes import Points, draw, find_planes, firmness
+from ec3r_jax.slam.dense.sky import find_sky
+from ec3r_jax.slam.dense.slanting import doubled, propagate, refine
+from ec3r_jax.slam.dense.sources import SOURCES, WIDE_SOURCES, choose_partners, keypoints
 from ec3r_jax.slam.dense.sweep import sweep
 from ec3r_jax.slam.results import View
 from ec3r_jax.threads import in_threads
 
-SOURCES = 6
-WIDE_SOURCES = 2
-"""This many of them are chosen for the wider parallax, which pins down what is far."""
-MIN_KEYPOINTS = 8
-BEST_PARALLAX, WIDE_PARALLAX = np.radians([4.5, 11.0])
-REDUNDANT_PARALLAX = np.radians(2.0)
-REVISIT_MERIT = 0.7
-"""A view from another pass has more drift against the reference, and other light."""
-RANGE_MARGINS = (0.5, 1.4)
+RANGE_MARGINS = (0.5, 2.0)
 """Factors on the inverse depths of the far and the near keypoints."""
+FIRST_REACHES, REACH = (0.08, 0.04), 0.03
+"""Of `refine`, for the steps that follow the sweep, and for all later ones."""
+STEPS = 2
+RIVALS = 5
+"""This many of a view's planes are tried in each cell."""
 
 
-def complete_depth(views: Sequence[View], keep: Keep = np.asarray) -> list[View]:
+class _Images(NamedTuple):
+    colour: UInt8[np.ndarray, "y x 3"]
+    """On the last grid."""
+    greys: list[np.ndarray]
+    """On each, with 0 for what is masked."""
+    cells: UInt8[np.ndarray, "h w 3"]
+    usable: UInt8[np.ndarray, "h w"]
+    """0 for the sky, and in and around a mask, whose edge a window would match."""
+
+
+class _Found(NamedTuple):
+    """What the first pass leaves for the second."""
+
+    cells: Bulk
+    """The surface, and last its confidence."""
+    samples: Bulk
+
+
+def complete_depth(
+    views: Sequence[View], keep: Keep = np.asarray, detail: Detail = "medium"
+) -> list[View]:
     """The views, in order of time, with depth and confidence from stereo where they had none.
 
     A view stays without depth if it has too few keypoints, if no other view sees them with
     parallax, or if one with depth already shows the same.
     """
     views = list(views)
-    points = {i: _keypoints(view) for i, view in enumerate(views) if view.depth is None}
-    points = {i: local for i, local in points.items() if len(local) >= MIN_KEYPOINTS}
-    if not points:
+    if all(view.depth is not None for view in views):
         return views
-    shape = grid_shape(views[0])
-    lenses = make_lenses(views, shape)
-    grey = lru_cache(CACHED)(
-        lambda i: cv2.cvtColor(grid_image(views[i], shape), cv2.COLOR_RGB2GRAY)
-    )
-    has_depth, sources = np.array([view.depth is not None for view in views]), {}
-    for i, overlap in find_overlaps(views, lenses, points):
-        chosen = choose(overlap.candidates, _merit(overlap, i), SOURCES - WIDE_SOURCES)
-        if chosen and not _is_redundant(overlap, chosen, has_depth):
-            free = ~np.isin(overlap.candidates, chosen)[:, None]
-            wide = choose(
-                overlap.candidates, free * _merit(overlap, i, WIDE_PARALLAX), WIDE_SOURCES
-            )
-            sources[i], has_depth[i] = chosen + wide, True
+    shapes = pyramid(views[0], detail)
+    lenses = [make_lenses(views, shape) for shape in shapes]
+    partners = choose_partners(views, lenses[1], detail)
+    images = cached(lambda i: _images(views[i], shapes), shapes[-1])
+
+    def level(i: int, n: int) -> Level:
+        slots, others = gather_others(views, lenses[n], i, partners[i].sources, SOURCES)
+        greys = np.stack([images(j).greys[n] for j in (i, *slots)])
+        return make_level(greys, lenses[n][i].rays, lenses[n][i].camera.focal, others)
+
+    def search(i: int) -> _Found:
+        found = _search(level(i, 0), level(i, 1), lenses[0][i], keypoints(views[i]))
+        surface, confidence = jax.device_get(found)
+        own, pose = images(i), views[i].world_from_camera
+        confidence = confidence * own.usable
+        samples = filling.sample(surface[0], confidence, own.cells, lenses[0][i], pose)
+        return _Found(keep(np.concatenate([surface, confidence[None]])), keep(samples))
+
+    found = dict(zip(partners, in_threads(search, partners), strict=True))
 
     def complete(i: int) -> View:
-        if i not in sources:
+        if i not in found:
             return views[i]
-        slots, others = gather_others(views, lenses, i, sources[i], SOURCES)
-        inverse_range = np.percentile(1 / points[i][:, 2], [2, 98]) * RANGE_MARGINS
-        images = np.stack([grey(j) for j in slots])
-        maps = sweep(grey(i), lenses[i].rays, images, others, inverse_range.astype(np.float32))
-        depth, confidence = jax.device_get(maps)
-        return replace(views[i], depth=keep(depth), confidence=keep(confidence))
+        cells, pose = np.asarray(found[i].cells), views[i].world_from_camera
+        samples = [np.asarray(found[j].samples) for j in (i, *partners[i].lenders) if j in found]
+        evidence = filling.gather(samples, cells[0], cells[3], lenses[0][i], pose)
+        planes = find_planes(evidence.points)
+        surface, trust = filling.fill(
+            level(i, 1), cells[:3], cells[3], images(i).cells, planes, evidence
+        )
+        for n in range(2, len(shapes)):
+            surface, trust = _finer(level(i, n), surface, trust)
+        maps = jax.device_get(to_pixels(surface, trust, images(i).colour))
+        usable = cv2.resize(images(i).usable, shapes[-1][::-1], interpolation=cv2.INTER_NEAREST)
+        depth, confidence = (keep(values * usable) for values in maps)
+        return replace(views[i], depth=depth, confidence=confidence)
 
     return in_threads(complete, range(len(views)))
 
 
-def _keypoints(view: View) -> Float[np.ndarray, "k 3"]:
-    """Those with a depth, in the camera's frame."""
-    depth = np.asarray(view.keypoint_depth)
-    known = (np.asarray(view.keypoint_confidence) > 0) & (depth > 0) & np.isfinite(depth)
-    return view.camera.rays(np.asarray(view.pixels)[known]) * depth[known, None]
+def _search(
+    coarse: Level, fine: Level, lens: Lens, known: Float[np.ndarray, "k 3"]
+) -> tuple[Surface, Cells]:
+    """On the cells of `fine`, which are the pixels of `coarse` and of its `lens`."""
+    inverse_range = np.percentile(1 / known[:, 2], [2, 98]) * RANGE_MARGINS
+    surface = sweep(_narrowed(coarse), inverse_range.astype(np.float32), _seeds(known, lens))
+    surface = doubled(surface)
+    for reach in FIRST_REACHES:
+        surface, confidence = refine(fine, surface, np.float32(reach))
+    inverse, trust = np.asarray(surface)[0].ravel(), np.ravel(confidence)
+    rows, _ = draw(firmness(trust))
+    x, y = lens.rays.reshape(2, -1)[:, rows]
+    return _settled(fine, surface, find_planes(Points(x, y, inverse[rows], trust[rows])))
 
 
-def _merit(
-    overlap: Overlap, reference: int, best: float = BEST_PARALLAX
-) -> Float[np.ndarray, "c k"]:
-    """Parallax gives precision, but a change of angle or of size spoils the match."""
-    ratio = overlap.parallax / best
-    likeness = np.exp(-((overlap.zoom / 0.35) ** 2) - (overlap.parallax / 0.5) ** 2)
-    revisit = np.abs(overlap.candidates - reference)[:, None] > NEAR_IN_TIME
-    merit = overlap.visible * likeness * 2 * ratio / (1 + ratio**2)
-    return np.where(revisit, REVISIT_MERIT * merit, merit)
+def _settled(
+    level: Level, surface: Surface, planes: Float[AnyArray, "k 3"]
+) -> tuple[Surface, Cells]:
+    surface = propagate(_narrowed(level), surface, np.asarray(planes)[:RIVALS])
+    for _ in range(STEPS):
+        surface, confidence = refine(level, surface, np.float32(REACH))
+    return surface, confidence
 
 
-def _is_redundant(overlap: Overlap, sources: list[int], has_depth: Bool[np.ndarray, " n"]) -> bool:
-    # Where the camera hardly moves, the limit shrinks, to leave several maps to check each other.
-    usual = np.median(overlap.parallax[np.isin(overlap.candidates, sources)])
-    limit = min(REDUNDANT_PARALLAX, usual / 2)
-    same = overlap.visible & (overlap.parallax < limit) & (overlap.zoom < 2 * limit)
-    return bool((same[has_depth[overlap.candidates]].mean(1) > 0.85).any())
+def _narrowed(level: Level) -> Level:
+    """Without the wide sources, which serve precision rather than the choice of a surface."""
+    limit = np.where(
+        np.arange(SOURCES) < SOURCES - WIDE_SOURCES, level.others.limit, np.float32(-1)
+    )
+    return level._replace(others=level.others._replace(limit=limit))
+
+
+def _finer(level: Level, surface: Surface, confidence: Cells) -> tuple[Surface, Cells]:
+    """On the next grid. A cell that stays where it was keeps the confidence that it had."""
+    before, inherited = doubled(surface), np.asarray(confidence).repeat(2, 0).repeat(2, 1)
+    surface, own = _settled(level, before, np.zeros((1, 3), np.float32))
+    stays = np.abs(np.asarray(surface)[0] / np.asarray(before)[0] - 1) < REACH
+    return surface, jax.numpy.asarray(np.maximum(np.asarray(own), stays * inherited))
+
+
+def _seeds(points: Float[np.ndarray, "k 3"], lens: Lens) -> Float[np.ndarray, "h w"]:
+    """The inverse depth of a keypoint in each cell that has one."""
+    seeds = np.zeros((lens.shape[0] // 2, lens.shape[1] // 2), np.float32)
+    x, y = ((lens.camera.project(points / points[:, 2:]) + 0.5) // 2).astype(int).T
+    seeds[y.clip(0, len(seeds) - 1), x.clip(0, seeds.shape[1] - 1)] = 1 / points[:, 2]
+    return seeds
+
+
+def _images(view: View, shapes: list[tuple[int, int]]) -> _Images:
+    image, masks = grid_image(view, shapes[-1]), [grid_mask(view, shape) for shape in shapes]
+    grey = np.maximum(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), 1)
+    cells = filling.cell_colours(_shrunk(image, shapes[0]))
+    usable = cv2.erode((masks[0] & ~find_sky(cells)).view(np.uint8), np.ones((3, 3), np.uint8))
+    return _Images(image, [_shrunk(grey, mask.shape) * mask for mask in masks], cells, usable)
+
+
+def _shrunk(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    return cv2.resize(image, shape[::-1], interpolation=cv2.INTER_AREA)

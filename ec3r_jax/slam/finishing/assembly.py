@@ -9,6 +9,7 @@ from ec3r_jax.arrays import Keep, joined, transformed
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam import dense
 from ec3r_jax.slam.finishing import cameras
+from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.odometry import odometry
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.solving import Finished
@@ -39,7 +40,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
         labels[frames] = number
         is_keyframe[[k.frame for k in segment.keyframes.values() if k.role == "mapped"]] = True
         with scope("dense_mapping"):
-            own, cloud = _map(system.settings, segment, times, slam.spill.keep)
+            own, cloud = _map(system.settings, segment, finished.footage, slam.spill.keep)
         clouds.append(cloud)
         views += [replace(view, segment=number) for view in own]
     known, fisheye = slam.source.calibration, finished.footage.fisheye
@@ -78,19 +79,26 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
 
 
 def _map(
-    settings: Settings, segment: Segment, times: Sequence[float], keep: Keep
+    settings: Settings, segment: Segment, footage: Footage, keep: Keep
 ) -> tuple[list[View], Cloud]:
     keyframes = list(segment.keyframes.values())
-    views = [keyframe.view(times[keyframe.frame]) for keyframe in keyframes]
+    views = [keyframe.view(footage.history.times[keyframe.frame]) for keyframe in keyframes]
+    if readout := float(segment.refined.scene.lens.mean[5]) if segment.refined else 0.0:
+        views = [
+            replace(v, smear=readout * footage.velocity[v.frame]) if v.depth is None else v
+            for v in views
+        ]
     mapped = [keyframe for keyframe in keyframes if keyframe.role == "mapped"]
     if not (settings.dense and segment.travels):
         return views, _sparse_cloud(mapped)
     # Stereo gains from every view, so revisits take part where it does the work.
     by_stereo = all(keyframe.depth is None for keyframe in mapped)
     rows = [i for i, keyframe in enumerate(keyframes) if by_stereo or keyframe.role == "mapped"]
-    swept = settings.dense_method == "sweep"
-    complete = dense.complete_depth if swept else dense.interpolate_depth
-    fused, cloud = dense.fuse(complete([views[i] for i in rows], keep), keep)
+    chosen, detail = [views[i] for i in rows], settings.detail
+    if settings.dense_method == "sweep":
+        fused, cloud = dense.fuse(dense.complete_depth(chosen, keep, detail), keep, detail)
+    else:
+        fused, cloud = dense.fuse(dense.interpolate_depth(chosen, keep), keep, detail)
     for i, view in zip(rows, fused, strict=True):
         views[i] = view
     return views, cloud

@@ -6,7 +6,7 @@ points become a factor of its bundle adjustment.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -165,5 +165,6 @@ def _union(old: Cloud, new: Cloud) -> Cloud:
         tree = KDTree(old.points, balanced_tree=False)
         spacing = np.median(tree.query(old.points[:: len(old.points) // 1000 + 1], 2)[0][:, 1])
         fresh = np.isinf(tree.query(new.points, distance_upper_bound=3 * spacing)[0])
-    pairs = zip(vars(old).values(), vars(new).values(), strict=True)
-    return Cloud(*(np.concatenate([a, b[fresh]]) for a, b in pairs))
+    pairs = zip(vars(old).values(), vars(new.take(fresh)).values(), strict=True)
+    fields: list[Any] = [None if a is None or b is None else np.r_[a, b] for a, b in pairs]
+    return Cloud(*fields)
