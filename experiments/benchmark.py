@@ -3,7 +3,7 @@
     python experiments/benchmark.py XYZ [--parts whole xfeat ...]
 
 It needs the extra `peers`, and an idle machine with Linux or macOS.
-All parts together take about 25 minutes on two cores.
+All parts together take about 45 minutes on two cores.
 """
 
 import importlib
@@ -14,7 +14,9 @@ from typing import Literal, get_args
 import tyro
 from benchmarks.timing import Options
 
-Part = Literal["whole", "transfers", "xfeat", "pnp", "graphs", "vggt", "long", "versions"]
+Part = Literal[
+    "whole", "transfers", "xfeat", "pnp", "graphs", "vggt", "long", "photos", "versions", "release"
+]
 
 
 def report(part: Part, options: Options) -> None:
@@ -31,6 +33,7 @@ def main(
     long_frames: int = 10_000,
     rounds: int = 3,
     other_python: Path | None = None,
+    other_checkout: Path | None = None,
 ) -> None:
     """Runs each part in a process of its own.
 
@@ -41,9 +44,12 @@ def main(
         long_frames: The length of the long path, which is compared with its first tenth.
         rounds: How often COLMAP and a warm run take turns.
         other_python: That of an environment with this package and another version of JAX.
+        other_checkout: Of this project, at another commit.
     """
     sphere = sphere or sequence.parent / "pose_graphs" / "sphere2500.g2o"
-    options = Options(sequence, colmap_stride, sphere, long_frames, rounds, other_python)
+    options = Options(
+        sequence, colmap_stride, sphere, long_frames, rounds, other_python, other_checkout
+    )
     for part in parts:
         process = multiprocessing.get_context("spawn").Process(target=report, args=(part, options))
         process.start()

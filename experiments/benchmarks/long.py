@@ -32,7 +32,7 @@ def walk(frames: int) -> np.ndarray:
 
 def film(poses: np.ndarray, folder: Path) -> None:
     """One texture runs down the wall and out over the floor."""
-    length = round(TEXELS * (poses[-1, 0, 3] + 10))
+    length = round(TEXELS * (poses[:, 0, 3].max() + 10))
     texture = room.texture(np.random.default_rng(0), np.array([150, 140, 130]), length, 7 * TEXELS)
     v, u = np.indices((HEIGHT, WIDTH), np.float32)
     rays = np.stack([u - (WIDTH - 1) / 2, v - (HEIGHT - 1) / 2, 0 * u + FOCAL]).reshape(3, -1)

@@ -19,6 +19,7 @@ class Options(NamedTuple):
     long_frames: int
     rounds: int
     other_python: Path | None
+    other_checkout: Path | None
 
 
 class Cost(NamedTuple):

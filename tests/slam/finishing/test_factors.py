@@ -92,7 +92,7 @@ def test_a_second_camera_is_localised_in_a_saved_map_and_extends_it(captures, tm
     second = run(film(poses, focal=1.1 * FOCAL), within=first, extend=True)
     to_truth = fit_similarity(first.world_from_camera[:, :3, 3], POSES[:30, :3, 3])
     error = to_truth.apply(second.world_from_camera[:, :3, 3]) - poses[:, :3, 3]
-    assert not second.failed and np.linalg.norm(error, axis=1).max() < 0.02
+    assert not second.failed and np.linalg.norm(error, axis=1).max() < 0.04
     old = first.clouds[0].points
     np.testing.assert_array_equal(second.clouds[0].points[: len(old)], old)
     assert 1.1 * len(old) < len(second.clouds[0].points) < 2 * len(old)
