@@ -42,7 +42,8 @@ class Params(NamedTuple):
     keyframe_parallax: float = 0.04
     """A keyframe is due when the median parallax exceeds this, in radians."""
     min_motion: float = 0.02
-    """No keyframe is made while the image has moved less than this, in radians."""
+    """While the image has moved less than this, in radians, a keyframe is made only if tracking
+    is about to fail."""
     min_confidence: float = 3.0
     """A depth with a lower confidence takes no part in a registration."""
     registration_tolerance: float = 0.1
@@ -76,6 +77,18 @@ class Params(NamedTuple):
     """Of the squared error in the cosine of an L-shape, likewise."""
     collinearity_weight: float = 0.3
     """Of the squared distance, in pixels, of an L-shape's arms from their lines, likewise."""
+    patch_variance: float = 0.5
+    """In squared pixels. In the refinement, a patch that is aligned so loosely counts half."""
+    track_weight: float = 0.05
+    """Likewise of a tracked position whose patch could not be aligned. A perfect patch has 1."""
+    anchor_weight: float = 1.0
+    """Likewise of the position at which a patch was taken."""
+    distortion_sigma: float = 0.2
+    """Of the refinement's prior on k1, and twice that of k2."""
+    centre_sigma: float = 0.01
+    """Of its prior on the principal point, as a share of the image's longer side."""
+    shutter_sigma: float = 0.5
+    """Of its prior on the rolling shutter's readout, in frame intervals."""
 
 
 def check_threshold(name: str) -> None:
@@ -128,7 +141,7 @@ class Settings:
             check_threshold(name)
             if not math.isfinite(value):
                 raise Ec3rError(f"the threshold {name} must be a finite number, not {value}")
-            if value <= 0 and name.endswith(("_pixels", "_weight", "_tolerance", "_inliers")):
+            if value <= 0 and name.endswith(_POSITIVE):
                 raise Ec3rError(f"the threshold {name} must be positive, not {value}")
 
     def reads_depth(self) -> bool:
@@ -153,6 +166,7 @@ class Settings:
         return replace(self, preset=preset, thresholds=thresholds, **parts)
 
 
+_POSITIVE = ("_pixels", "_weight", "_tolerance", "_inliers", "_sigma", "_variance")
 _PARTS: dict[str, dict[str, Any]] = {
     "classic": {
         "features": "classic",

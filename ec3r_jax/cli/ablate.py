@@ -19,6 +19,7 @@ def ablate(
     settings: Flags = DEFAULTS,
     settings_file: SettingsFile = None,
     frames: FrameFlags = ALL_FRAMES,
+    check: bool = False,
 ) -> None:
     """Tabulates and plots d loss / d log(parameter) for every threshold.
 
@@ -29,6 +30,7 @@ def ablate(
         loss: `auto` is the ATE where there is ground truth, and otherwise the inconsistency.
         pairs: Pairs of real runs for each threshold that has no pathwise gradient.
         spread: The mean step of those runs, in the threshold's natural logarithm.
+        check: Set each pathwise slope beside that of real runs, and mark those that disagree.
     """
     from ec3r_jax import studies
     from ec3r_jax.batch import Selection, name_paths
@@ -50,10 +52,14 @@ def ablate(
         trial = studies.open_trial(path, settings, loss, selection.of(path))
         print(f"{name}: d {trial.loss_name} / d log(parameter)", flush=True)
         rows = tables[name, trial.loss_name] = []
-        for row in studies.ablate(trial, names, pairs, spread):
+        for row in studies.ablate(trial, names, pairs, spread, check):
             rows.append(row)
             slope = "unknown" if row.slope is None else f"{row.slope:+.2e}"
             error = "" if row.standard_error is None else f"+- {row.standard_error:.1e}"
+            if row.agreement:
+                error = (
+                    f"real {row.real_slope:+.2e} +- {row.real_error or 0:.1e}, {row.agreement}  "
+                )
             line = f"  {row.parameter:<23}{row.kind:<13}{slope:<10}{error:<11}{row.note}"
             print(line.rstrip(), flush=True)
         studies.write_sensitivities(out, tables)

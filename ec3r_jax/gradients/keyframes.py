@@ -11,6 +11,7 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.gradients.recording import GraphRecord, Held, Inputs, Record
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing.weighing import lens_sigmas, observation_weights
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
 from ec3r_jax.solvers.bundle import differentiable_adjust
@@ -30,8 +31,17 @@ class Keyframes(NamedTuple):
 
 def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: Effort) -> Keyframes:
     assert record.adjustment is not None
-    problem, start, tile, column = record.adjustment
-    problem = problem._replace(kernel_scale=params.refinement_pixels * jnp.ones_like(record.height))
+    problem, start, tile, column, variance, sigmas = record.adjustment
+    tiles, narrowing = problem.tiles, (sigmas / jnp.stack(lens_sigmas(params))) ** 2
+    weight = (tiles.weight > 0) * observation_weights(params, variance)
+    if inputs.observation_weights is not None:
+        weight *= inputs.observation_weights
+    pixels = tiles.pixels if inputs.observed_pixels is None else inputs.observed_pixels
+    problem = problem._replace(
+        tiles=tiles._replace(weight=weight, pixels=pixels),
+        lens_precision=problem.lens_precision.at[1:].multiply(narrowing),
+        kernel_scale=params.refinement_pixels * jnp.ones_like(record.height),
+    )
     if inputs.factors is not None:
         problem = problem._replace(factors=inputs.factors)
     if inputs.camera is not None:

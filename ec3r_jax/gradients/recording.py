@@ -22,6 +22,7 @@ from ec3r_jax.slam.finishing.assembly import to_result
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
 from ec3r_jax.slam.finishing.solving import Finished, solve
+from ec3r_jax.slam.finishing.weighing import lens_sigmas
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -57,6 +58,12 @@ class Inputs(NamedTuple):
     """Factors on the information of the graph's edges. None in a refined run."""
     factors: tuple[Factor, ...] | None = None
     """The run's factors, with their rows padded. None in a run without them."""
+    frame_pixels: Float[AnyArray, "n k 2"] | None = None
+    """The keypoints by which each frame is posed."""
+    observed_pixels: Float[AnyArray, "t c 2 p"] | None = None
+    """The refinement's observations, in its tiles. None in a run without refinement."""
+    observation_weights: Float[AnyArray, "t c p"] | None = None
+    """Factors on their weights."""
 
 
 class Held(NamedTuple):
@@ -90,6 +97,10 @@ class AdjustmentRecord(NamedTuple):
     tile: Int[AnyArray, "m k"]
     column: Int[AnyArray, "m k"]
     """Where each keypoint's landmark is. The tile is -1 if it has none."""
+    variance: Float[AnyArray, "t c p"]
+    """Of each observation's alignment: -1 where its patch was taken, -2 if it was only tracked."""
+    lens_sigmas: Float[AnyArray, "5"]
+    """Those of the run's thresholds."""
 
 
 class FrameRecord(NamedTuple):
@@ -165,13 +176,19 @@ def record(
     inputs, graph, adjustment = Inputs(scores), None, None
     if segment.refined:
         adjustment = _adjustment(params, segment.refined, room)
-        inputs = inputs._replace(factors=adjustment.problem.factors or None)
+        tiles = adjustment.problem.tiles
+        inputs = inputs._replace(
+            factors=adjustment.problem.factors or None,
+            observed_pixels=tiles.pixels,
+            observation_weights=np.ones_like(tiles.weight),
+        )
     elif added:
         graph = _graph(slam, added, loops, [slam.map.keyframes[i] for i in segment.keyframes], room)
         submaps = _padded([p.decoded.decoded for p in added], capacity(len(added), 8))
         inputs = Inputs(scores, None, submaps, np.ones(len(graph.kind)))
     else:
         raise Ec3rError("the run registered no submap, so there is nothing to replay")
+    inputs = inputs._replace(frame_pixels=frames.pixels)
     camera, height = finished.lens.camera(), np.float32(keyframes[0].image.shape[0])
     numbers = _padded([k.frame for k in keyframes], room)
     arrays = Record(inputs, camera, height, numbers, points, frames, graph, adjustment)
@@ -251,8 +268,10 @@ def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord
     problem, _, tile, column, _ = tiling.pack(
         refined.start, refined.observations, refined.prior, params.refinement_pixels
     )
-    end = tiling.pack(refined.scene, refined.observations, refined.prior, 1.0).start
-    estimate = bundle.bundle_adjust(problem, end, SETTLE).estimate
+    marked = refined.observations._replace(weight=refined.variance)
+    end = tiling.pack(refined.scene, marked, refined.prior, 1.0)
+    estimate = bundle.bundle_adjust(problem, end.start, SETTLE).estimate
     landmark = _padded([keyframe.landmark for keyframe in refined.keyframes], room)
     tile = np.where(landmark >= 0, tile[landmark], -1)
-    return AdjustmentRecord(problem, estimate, tile, column[landmark])
+    variance, sigmas = end.problem.tiles.weight, np.array(lens_sigmas(params))
+    return AdjustmentRecord(problem, estimate, tile, column[landmark], variance, sigmas)

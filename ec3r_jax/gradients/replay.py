@@ -96,7 +96,9 @@ def replay(
         cost = cauchy(squared_error(motion, checks), 1.0)[0]
         return world_from_camera, jnp.sum(checks.weight * cost), checks.weight.sum()
 
-    rows = jnp.arange(len(record.frames.posed)), record.frames, inputs.match_scores
+    frames = record.frames
+    frames = frames if inputs.frame_pixels is None else frames._replace(pixels=inputs.frame_pixels)
+    rows = jnp.arange(len(frames.posed)), frames, inputs.match_scores
     poses, costs, counts = jax.lax.map(pose, rows)
     local = jax.vmap(Camera.rays)(points.camera, points.pixels) * points.depth[..., None]
     confident = gates.above(points.confidence, params.min_confidence, gate_width)
@@ -122,11 +124,12 @@ def _steadied_rays(readout: Array, camera: Camera, pixels: Array, smear: Array) 
 def pathwise(record: Record) -> tuple[str, ...]:
     """The fields of `Params` through which the trajectory of this record has a derivative.
 
-    The others changed only the run's discrete choices, and `jax.grad` gives 0 for them.
+    `jax.grad` gives 0 for the others, and for the prior of a part of the lens that is held.
     """
     names = ["match_score", "inlier_pixels", "kernel_pixels"]
     if record.graph is None:
-        return (*names, "refinement_pixels")
+        names += ["refinement_pixels", "patch_variance", "track_weight", "anchor_weight"]
+        return (*names, "distortion_sigma", "centre_sigma", "shutter_sigma")
     names += ["min_confidence", "registration_tolerance"]
     is_loop = np.asarray(record.graph.kind) == 2
     if is_loop.any():

@@ -15,6 +15,7 @@ COLUMNS = (
     *("sequence", "loss_name", "loss", "parameter", "value", "kind"),
     *("slope", "standard_error", "relative", "note"),
 )
+CHECKED = ("real_slope", "real_error", "agreement")
 COLOURS = {"pathwise": "tab:blue", "perturbation": "tab:orange"}
 Tables = Mapping[tuple[str, str], Sequence[Sensitivity]]
 """By the names of a sequence and of its loss."""
@@ -23,9 +24,11 @@ Tables = Mapping[tuple[str, str], Sequence[Sensitivity]]
 def write_sensitivities(out: Path, tables: Tables) -> None:
     """Writes sensitivity.md, .csv and .png in `out`, each sequence's steepest slope first."""
     tables = {key: sorted(rows, key=lambda r: -abs(r.slope or 0)) for key, rows in tables.items()}
-    cells = [[*key, *_cells(row)] for key, rows in tables.items() for row in rows]
+    is_checked = any(row.agreement for rows in tables.values() for row in rows)
+    columns = (*COLUMNS, *CHECKED) if is_checked else COLUMNS
+    cells = [[*key, *_cells(row)][: len(columns)] for key, rows in tables.items() for row in rows]
     for suffix, layout, encoding in ("md", markdown, "utf-8"), ("csv", spreadsheet, "utf-8-sig"):
-        text = layout(COLUMNS, cells).encode(encoding, "backslashreplace")
+        text = layout(columns, cells).encode(encoding, "backslashreplace")
         write_atomically(out / f"sensitivity.{suffix}", text)
     write_atomically(out / "sensitivity.png", _drawn(tables))
 
@@ -33,7 +36,8 @@ def write_sensitivities(out: Path, tables: Tables) -> None:
 def _cells(row: Sensitivity) -> list[Cell]:
     relative = None if row.slope is None else row.slope / row.loss
     found = row.slope, row.standard_error, relative
-    return [row.loss, row.parameter, row.value, row.kind, *found, row.note]
+    checked = row.real_slope, row.real_error, row.agreement
+    return [row.loss, row.parameter, row.value, row.kind, *found, row.note, *checked]
 
 
 def _drawn(tables: Tables) -> bytes:
@@ -48,6 +52,10 @@ def _drawn(tables: Tables) -> bytes:
             color=[COLOURS[row.kind] for row in rows],
         )
         for place, row in enumerate(rows):
+            if row.real_slope is not None:
+                colour = "tab:red" if row.agreement == "disagrees" else "black"
+                error = (row.real_error or 0) / row.loss
+                axes.errorbar(row.real_slope / row.loss, place, None, error, ".", color=colour)
             if not row.slope:
                 text = "  not estimated" if row.slope is None else "  no change seen"
                 axes.text(0, place, text, color=COLOURS[row.kind], va="center", size="small")

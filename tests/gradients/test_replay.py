@@ -19,6 +19,9 @@ ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
 STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3}
+STEPS |= {"pixels": 1e-5, "frame pixels": 1e-5, "shutter_sigma": 2e-2}
+HELD = "distortion_sigma", "centre_sigma"
+"""They do nothing once the camera is given."""
 # Where the solvers stop moves the inconsistency by 2e-10, so differences resolve no finer slope.
 RESOLUTION = np.array([0, 0, 1e-7])
 
@@ -130,6 +133,7 @@ def test_narrow_gates_reproduce_the_run(case):
 def test_every_pathwise_gradient_agrees_with_central_differences(case):
     variables, names = case.variables(), pathwise(case.recording.record)
     gradients = [case.gradient(mix) for mix in np.eye(3)]
+    names = [name for name in names if name not in HELD]
     assert {name for name in Params._fields if getattr(gradients[0][0], name) != 0} == set(names)
     picks = {name: lambda v, name=name: getattr(v[0], name) for name in names}
     picks |= {"scores": lambda v: v[1].match_scores, "focal": lambda v: v[1].camera.focal}
@@ -141,6 +145,9 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
         }
     else:
         picks["factor"] = lambda v: v[1].factors[0].data
+        picks["weights"] = lambda v: v[1].observation_weights
+        picks["pixels"] = lambda v: v[1].observed_pixels
+        picks["frame pixels"] = lambda v: v[1].frame_pixels
     wrong = {}
     for name, pick in picks.items():
         value = pick(variables)

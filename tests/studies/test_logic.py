@@ -58,6 +58,18 @@ def test_every_threshold_has_a_labelled_slope_and_every_zero_a_reason():
     assert all(r.slope == 0 and "no perturbed run differed" in r.note for r in rows.values())
 
 
+def test_a_check_marks_the_pathwise_slopes_that_real_runs_do_not_bear_out(tmp_path):
+    names = "kernel_pixels", "keyframe_ratio", "loop_weight"
+    misled = Analytic(plane, names, lambda p: plane(p) + 2 * math.log(p.keyframe_ratio))
+    rows = list(ablate(misled, [*names, "loop_gate"], check=True))
+    assert [row.agreement for row in rows] == ["agrees", "disagrees", "both flat", ""]
+    assert (rows[1].slope, rows[1].real_slope) == pytest.approx((-1, -3))
+    write_sensitivities(tmp_path, {("walk", "ate"): rows})
+    with (tmp_path / "sensitivity.csv").open(encoding="utf-8-sig") as file:
+        marks = {row["parameter"]: row["agreement"] for row in csv.DictReader(file)}
+    assert marks["keyframe_ratio"] == "disagrees"
+
+
 def test_the_standard_error_is_the_scatter_of_the_estimate():
     noisy = Analytic(plane, noise=0.1)
     found = [slope(noisy, noisy.values, "keyframe_ratio", 3, 0.2) for _ in range(1000)]

@@ -125,7 +125,9 @@ def _as_fisheye(polisher: Polisher, segments: list[Segment]) -> Choice | None:
         camera = next(iter(latest.keyframes.values())).points.camera
         try:
             lens = fisheye.fitted(camera, footage.size(), lens)
-            optics = first_optics(fisheye.pinhole(lens), footage.size(), number == FISHEYE_ROUNDS)
+            optics = first_optics(
+                polisher.params, fisheye.pinhole(lens), footage.size(), number == FISHEYE_ROUNDS
+            )
         except Ec3rError:  # No real lens has these coefficients.
             return None
         other = polisher._replace(footage=fisheye.unbent_footage(footage, lens), optics=optics)

@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing.weighing import lens_sigmas
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.state import FOCAL_GUESS
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens, Zoom
@@ -47,13 +49,14 @@ class Optics(NamedTuple):
 
 
 def first_optics(
-    camera: Camera, size: tuple[int, ...], known: bool, tagged: float | None = None
+    params: Params, camera: Camera, size: tuple[int, ...], known: bool, tagged: float | None = None
 ) -> Optics:
     """Wide in focal length and distortion, with the axis near the middle of the image.
 
     Of a known camera, only the shutter is open.
     """
-    sigma = np.array([FOCAL_SIGMA, 0.2, 0.1, *[0.01 * max(size)] * 2, 0.5]) / OVERCONFIDENCE
+    sigma = np.array([FOCAL_SIGMA, *lens_sigmas(params)]) / OVERCONFIDENCE
+    sigma[3:5] *= max(size)
     if known:
         lens = Lens.around(camera, sigma * (np.arange(6) == 5))
         return Optics(lens, lens)

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.optics import Optics, revealed
-from ec3r_jax.slam.finishing.reobservation import TRACK_WEIGHT, reobserve
+from ec3r_jax.slam.finishing.reobservation import reobserve
 from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
+from ec3r_jax.slam.finishing.weighing import TRACKED, observation_weights
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
@@ -33,7 +34,7 @@ SLACK = 300.0
 """A point's prior is this many times as wide as its inverse range. A narrower one keeps whatever
 bend the chain had."""
 AT_INFINITY = 1e-6
-FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 3e-5, 3e-5, True)
+FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 2e-6, 1e-6, True)
 HELD_OUT = 8
 """One track in so many takes no part in a trial."""
 
@@ -67,6 +68,8 @@ class Refined(NamedTuple):
     """From which the last adjustment began; its landmarks are that adjustment's priors."""
     scene: Scene
     observations: Observations
+    variance: Float[np.ndarray, " o"]
+    """Of the observations, from which their weights came."""
     prior: Lens
     converged: bool
     noise: float
@@ -119,6 +122,7 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = scene._replace(landmarks=scene.landmarks.take(own))
     scene = _slack(place(_reanchored(scene, sigma)))
     seen = swept(reobserve(scene, [keyframe.image for keyframe in keyframes], tracked))
+    variance, seen = seen.weight, seen._replace(weight=observation_weights(params, seen.weight))
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
@@ -136,9 +140,11 @@ def refine(params: Params, task: Task) -> Refined | None:
     poses = np.linalg.inv(final.camera_from_world.astype(np.float64))
     if not task.travels:
         poses[:, :3, 3], depth[:], confidence[:] = 0, 0, 0
-    noise = float(np.median(error[np.isfinite(error) & (seen.weight > TRACK_WEIGHT)]))
+    noise = float(np.median(error[np.isfinite(error) & (variance != TRACKED)]))
     moved = zip(final.cameras(), keyframes, poses, depth, confidence, landmark, strict=True)
-    return Refined([_updated(*fields) for fields in moved], scene, final, seen, prior, done, noise)
+    return Refined(
+        [_updated(*fields) for fields in moved], scene, final, seen, variance, prior, done, noise
+    )
 
 
 def usual_depths_of(keyframes: list[Keyframe]) -> Float[np.ndarray, " n"]:

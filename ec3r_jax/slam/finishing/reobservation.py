@@ -15,6 +15,7 @@ from jaxtyping import Float
 from ec3r_jax.arrays import Bulk
 from ec3r_jax.features import patches
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.slam.finishing.weighing import ANCHOR, TRACKED
 from ec3r_jax.slam.mapping.landmarks import first_rows
 from ec3r_jax.solvers.tiling import TILE_CAMERAS, Landmarks, Observations, Scene
 from ec3r_jax.threads import in_threads
@@ -25,10 +26,6 @@ MAX_VIEW_CHANGE = np.radians(35)
 NEIGHBOURS = 7
 CACHED = 144
 """This many images are held ready, at 1.5 MB each."""
-FLOOR = 0.5
-"""The variance, in squared pixels, that even a perfect alignment is taken to have."""
-TRACK_WEIGHT = 0.05
-"""Of a tracked position whose patch could not be aligned."""
 
 
 class _Views(NamedTuple):
@@ -42,7 +39,10 @@ class _Views(NamedTuple):
 
 
 def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observations:
-    """New observations for the landmarks of `scene`, whose `group` is their anchor frame."""
+    """New observations for the landmarks of `scene`, whose `group` is their anchor frame.
+
+    In place of its weight, each has the variance that `observation_weights` takes.
+    """
     levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
     zoom = np.exp(scene.zoom.mean) if scene.zoom else np.ones(len(images))
     views = _Views(scene.camera_from_world, zoom, scene.lens.camera(), images[0].shape[1::-1])
@@ -61,14 +61,14 @@ def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observ
                     wanted.take(rows), levels(target), guess[rows], warp[rows]
                 )
                 near = np.linalg.norm(pixels - guess[rows], axis=1) < MAX_SHIFT
-                frame, weight = np.full(len(pixels), target), 1 / (1 + variance / FLOOR)
-                seen = Observations(names[rows], frame, pixels, 0 * pixels, weight)
+                frame = np.full(len(pixels), target)
+                seen = Observations(names[rows], frame, pixels, 0 * pixels, variance)
                 found.append(seen.take(near & (correlation > MIN_CORRELATION)))
         return found
 
-    found = [anchors._replace(weight=np.ones(len(anchors.frame)))]
+    found = [anchors._replace(weight=np.full(len(anchors.frame), ANCHOR))]
     found += chain.from_iterable(in_threads(measure, np.unique(anchors.frame)))
-    found.append(tracked._replace(weight=np.full(len(tracked.frame), TRACK_WEIGHT)))
+    found.append(tracked._replace(weight=np.full(len(tracked.frame), TRACKED)))
     merged = Observations(*map(np.concatenate, zip(*found, strict=True)))
     return merged.take(
         np.unique(merged.landmark * len(images) + merged.frame, return_index=True)[1]

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Sensors
 from ec3r_jax.slam.finishing.checking import Check
 from ec3r_jax.slam.finishing.footage import Footage
@@ -109,7 +110,7 @@ def _chain(system: System, slam: Slam, may_mask: bool) -> tuple[Polisher, list[S
             keyframes = [masked(keyframe, hidden, slam.spill.keep) for keyframe in keyframes]
     velocity = shutter.image_velocity(history.frames(), np.array(history.times))
     footage = Footage(history, keyframes, list(slam.map.links), velocity)
-    optics, footage = _optics(footage, slam.map.estimate)
+    optics, footage = _optics(system.params, footage, slam.map.estimate)
     labels, keyframes = store.segments(nodes), footage.keyframes
     segments = [
         Segment({i: keyframes[i] for i in np.flatnonzero(labels == name).tolist()}, None, {}, False)
@@ -119,12 +120,12 @@ def _chain(system: System, slam: Slam, may_mask: bool) -> tuple[Polisher, list[S
     return polisher, by_size(segments, history), hidden is not None
 
 
-def _optics(footage: Footage, estimate: CameraEstimate) -> tuple[Optics, Footage]:
+def _optics(params: Params, footage: Footage, estimate: CameraEstimate) -> tuple[Optics, Footage]:
     """Where the tags tell lenses apart, each keyframe starts from its own."""
     known, focals = not estimate.focal_sigma, footage.tagged_focals()
     if known or focals is None:
-        return first_optics(estimate.camera, footage.size(), known), footage
-    optics = first_optics(estimate.camera, footage.size(), False, float(np.median(focals)))
+        return first_optics(params, estimate.camera, footage.size(), known), footage
+    optics = first_optics(params, estimate.camera, footage.size(), False, float(np.median(focals)))
     if np.ptp(np.log(focals)) < TAGGED_SIGMA:
         return optics, footage
     cameras = (Camera.centred(focal, *footage.size()) for focal in focals)
