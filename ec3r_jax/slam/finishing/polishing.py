@@ -24,6 +24,8 @@ class Polisher(NamedTuple):
     optics: Optics
     whole: bool = False
     """Each segment is a single problem, however long it is."""
+    must_travel: bool = False
+    """A sensor or a map will say where the camera was, even if the images show no parallax."""
 
     def refined(
         self, segment: Segment, factors: tuple[Factor, ...] = (), is_trial: bool = False

@@ -56,7 +56,10 @@ def solve(system: System, slam: Slam, whole: bool = False) -> Finished:
     # Measured ranges hold the chain's scale, and belong to its tracks.
     may_rebuild = settings.refine and not slam.history.ranges
     polisher, segments, has_overlay = _chain(system, slam, may_rebuild)
-    polisher = polisher._replace(whole=bool(whole or system.factors or system.atlas))
+    is_tied = bool(system.factors or system.atlas)
+    polisher = polisher._replace(
+        whole=whole or is_tied, must_travel=is_tied or fusion.needs_poses()
+    )
     found = Survey(polisher, segments)
     if may_rebuild and len(polisher.footage.keyframes) > 1:
         found = survey(polisher, segments, system.features, slam.spill.keep)

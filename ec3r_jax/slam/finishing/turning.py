@@ -16,7 +16,7 @@ TOLERANCE, FLOOR = 1.6, 0.1
 
 def if_only_turning(polisher: Polisher, segment: Segment) -> Segment:
     """A refined segment, refined again without travel if that explains its tracks as well."""
-    if not (segment.refined and _is_flat(segment)):
+    if polisher.must_travel or not (segment.refined and _is_flat(segment)):
         return segment
     afresh = polisher._replace(optics=polisher.optics._replace(start=polisher.optics.prior))
     turning = afresh.refined(segment._replace(travels=False, refined=None))
