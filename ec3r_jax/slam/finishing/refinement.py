@@ -72,6 +72,7 @@ class Refined(NamedTuple):
     """Of the observations, from which their weights came."""
     prior: Lens
     converged: bool
+    """False if both adjustments ran out of iterations."""
     noise: float
     """The median error of an aligned patch, in pixels."""
 
@@ -114,7 +115,7 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
     sigma = scene.landmarks.sigma[own]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene, _, error, _ = adjust(
+    scene, _, error, settled = adjust(
         _slack(scene), swept(end_to_end(parts)), prior, 2.0, FIRST, task.solver
     )
 
@@ -143,7 +144,14 @@ def refine(params: Params, task: Task) -> Refined | None:
     noise = float(np.median(error[np.isfinite(error) & (variance != TRACKED)]))
     moved = zip(final.cameras(), keyframes, poses, depth, confidence, landmark, strict=True)
     return Refined(
-        [_updated(*fields) for fields in moved], scene, final, seen, variance, prior, done, noise
+        [_updated(*fields) for fields in moved],
+        scene,
+        final,
+        seen,
+        variance,
+        prior,
+        settled or done,
+        noise,
     )
 
 

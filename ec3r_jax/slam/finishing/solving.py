@@ -83,6 +83,8 @@ def solve(system: System, slam: Slam, whole: bool = False) -> Finished:
         if segment.refined and not done:
             lens, polisher = segment.refined.scene.lens, polisher.after(segment)
             focal_sigma = OVERCONFIDENCE * lens.sigma[0]
+        if segment.refined and not segment.refined.converged:
+            segment = segment.warned("the refinement ran out of iterations before it settled")
         done.append(segment)
     warnings = dict.fromkeys([*fusion.log_warnings(), *(w for s in done for w in s.warnings)])
     if inside := [segment for segment in done if segment.localised]:

@@ -143,6 +143,8 @@ def _as_segment(model: Model, footage: Footage, describe: Describe) -> Segment:
         index: describe(_refilled(model, found, row, footage.keyframes[index], first_name))
         for row, index in enumerate(found.members)
     }
+    if all(keyframe.role != "mapped" for keyframe in keyframes.values()):
+        keyframes = {index: replace(k, role="mapped") for index, k in keyframes.items()}
     pairs = found.explained
     links = [k for k in footage.links if pairs.get((k.earlier, k.keyframe), 0) > 0.5]
     rows = {index: row for row, index in enumerate(found.members)}
@@ -180,8 +182,7 @@ def _refilled(
         camera=camera, pixels=pixels, track=track, depth=depth, confidence=confidence
     )
     pose = model.placed[index].world_from_camera
-    role = "mapped" if keyframe.role == "waiting" else keyframe.role
-    moved = replace(keyframe, node_from_camera=pose, points=points, landmark=None, role=role)
+    moved = replace(keyframe, node_from_camera=pose, points=points, landmark=None)
     return _with_depth_unit(moved)
 
 
