@@ -7,7 +7,7 @@ import time
 
 from ec3r_jax.slam.records import View  # type: ignore[import-not-found]
 
-from ec3r_jax import Camera
+from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.dense import complete_depth, fuse
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.user_cache import keep_compiled_programs

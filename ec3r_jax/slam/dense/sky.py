@@ -11,10 +11,9 @@ GREY, PALE_BLUE, DEEP_BLUE = 131, 120, 105
 BURNT_OUT, DUSK = 245, 110
 HORIZON, MAX_BELOW = 0.6, 0.05
 """A region with a greater share than that below this part of the image's height is a wall."""
-MAX_DARKER = 35
-"""Than the sky's median lightness. A pale tower that stands in it is darker still."""
-MAX_ROUGHNESS = 4
-"""The median range of lightness among 3x3 pixels."""
+MAX_ROUGHNESS = 8
+"""The range of lightness among 3x3 pixels. A pale tower stands out from the sky by more."""
+MIN_AREA = 0.001
 
 
 def find_sky(lab: UInt8[np.ndarray, "h w 3"]) -> Bool[np.ndarray, "h w"]:
@@ -26,11 +25,11 @@ def find_sky(lab: UInt8[np.ndarray, "h w 3"]) -> Bool[np.ndarray, "h w"]:
     alike |= (yellow <= DEEP_BLUE) & (light > DUSK)
     if not alike[0].any():
         return np.zeros_like(alike)
-    count, region = cv2.connectedComponents(alike.view(np.uint8), connectivity=4)
-    rough = cv2.morphologyEx(light, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > MAX_ROUGHNESS
-    parts = region, region[0], region[round(HORIZON * len(region)) :], region[rough]
-    area, top, below, textured = (np.bincount(part.ravel(), minlength=count) for part in parts)
-    is_sky = (top > 0) & (below < MAX_BELOW * area) & (textured < area / 2)
-    if not (sky := alike & is_sky[region]).any():
-        return sky
-    return sky & (light > np.median(light[sky]) - MAX_DARKER)
+    square = np.ones((3, 3), np.uint8)
+    smooth = cv2.morphologyEx(light, cv2.MORPH_GRADIENT, square) <= MAX_ROUGHNESS
+    count, region = cv2.connectedComponents((alike & smooth).view(np.uint8), connectivity=4)
+    parts = region, region[0], region[round(HORIZON * len(region)) :]
+    area, top, below = (np.bincount(part.ravel(), minlength=count) for part in parts)
+    is_sky = (top > 0) & (below < MAX_BELOW * area) & (area > MIN_AREA * region.size)
+    inner = is_sky[region] & (region > 0)
+    return alike & (cv2.dilate(inner.view(np.uint8), square, iterations=2) > 0)
