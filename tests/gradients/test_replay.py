@@ -19,7 +19,7 @@ ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
 STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3}
-STEPS |= {"pixels": 1e-5, "frame pixels": 1e-5, "shutter_sigma": 2e-2}
+STEPS |= {"pixels": 1e-5, "frame pixels": 1e-5, "shutter_sigma": 5e-3, "track_weight": 2e-2}
 HELD = "distortion_sigma", "centre_sigma"
 """They do nothing once the camera is given."""
 # Where the solvers stop moves the inconsistency by 2e-10, so differences resolve no finer slope.
@@ -159,7 +159,7 @@ def test_every_pathwise_gradient_agrees_with_central_differences(case):
             expected = (4 * near - far) / 3
         if not np.isclose(slopes, expected, 0.01, RESOLUTION).all():
             wrong[name] = slopes, expected
-    assert not wrong
+    assert not wrong, "\n".join(map(str, wrong.items()))
 
 
 def test_float32_points_the_same_way(case):

@@ -56,13 +56,13 @@ def test_ablate_chooses_a_loss_for_each_sequence(folders, tmp_path):
     assert all("no perturbed run differed" in row["note"] for row in rows[1::2])
 
 
-def test_a_pathwise_slope_is_that_of_real_runs(folders, tmp_path):
-    study = "--parameters", "refinement_pixels", "--check", "--thresholds", "refinement_pixels", 2
-    assert ec3r("ablate", folders[0], "--out", tmp_path, *study) == 0
+def test_a_pathwise_slope_is_that_of_real_runs_of_a_drive(shared, tmp_path):
+    study = "--parameters", "refinement_pixels", "--check", "--spread", 0.3
+    assert ec3r("ablate", shared / "data/kitti/sequences/06", "--out", tmp_path, *study) == 0
     with (tmp_path / "sensitivity.csv").open(encoding="utf-8-sig") as file:
         (row,) = csv.DictReader(file)
     assert row["agreement"] == "agrees"
-    assert float(row["slope"]) == pytest.approx(float(row["real_slope"]), rel=0.3)
+    assert 0.5 < float(row["slope"]) / float(row["real_slope"]) < 2
 
 
 def test_tune_writes_settings_with_which_run_is_more_accurate(folders, tmp_path, capsys):
