@@ -33,7 +33,15 @@ FISHEYE_ROUNDS = 3
 Choice = tuple[Polisher, list[Segment]]
 
 
-def best(polisher: Polisher, segments: list[Segment]) -> Choice:
+@scope("checking")
+def is_strained(polisher: Polisher, segment: Segment) -> bool:
+    """Whether the tracks pull for other focal lengths: the lens zooms, or is in a false minimum."""
+    optics = polisher.optics
+    is_open = optics.lenses == "one" and not optics.is_known()
+    return is_open and zoom_gain(polisher, segment) > ZOOM_GAIN
+
+
+def best(polisher: Polisher, segments: list[Segment], strained: bool) -> Choice:
     """The first segment decides. All come back refined."""
     choice = polisher, segments
     if polisher.optics.is_known() or not segments[0].refined:
@@ -43,9 +51,7 @@ def best(polisher: Polisher, segments: list[Segment]) -> Choice:
         return _zooming(polisher, segments[0], segments[1:])
     if fisheye.might_be(camera) and not footage.fisheye and not footage.is_mixed():
         return _as_fisheye(*choice) or choice
-    with scope("checking"):
-        gain = zoom_gain(polisher, segments[0])
-    return (_with_zoom(*choice) if gain > ZOOM_GAIN or footage.is_mixed() else None) or choice
+    return (_with_zoom(*choice) if strained or footage.is_mixed() else None) or choice
 
 
 def held_out_error(footage: Footage, segment: Segment, track: np.ndarray) -> float:

@@ -22,6 +22,8 @@ from ec3r_jax.timing import scope
 
 MARGIN = 1.02
 """The chain yields only to segments whose merit is greater by this factor."""
+SHARPER = 0.7
+"""Or to those that are nearly as good, and whose median error is smaller by this factor."""
 
 
 class Survey(NamedTuple):
@@ -46,9 +48,12 @@ def survey(polisher: Polisher, chain: list[Segment], features: Features, keep: K
             return Survey(polisher, chain)
         found, credible = _assessed(polisher, chain)
     if found.check and found.check.is_plausible():
-        choice = lens_models.best(polisher, chain)
+        strained = lens_models.is_strained(polisher, chain[0])
+        choice = lens_models.best(polisher, chain, strained)
         if choice[0] is not polisher:
             found, credible = _assessed(*choice)
+        elif strained:
+            credible = []
     whole = len(found.polisher.footage.keyframes)
     if any(own.is_strong and len(own.segment.keyframes) == whole for own in credible):
         return found
@@ -102,13 +107,21 @@ def _contested(chain: Survey, credible: list[Credible], features: Features, keep
             and checked(tracked, footage, segments[0]).breaks(chain.check)
         ):
             return chain
-    if old and check.merit <= MARGIN * old.merit:
+    if old and not _is_better((segments[0], check), (chain.segments[0], old)):
         first, hidden = _masked(chain.segments[0], covers, keep)
         return Survey(chain.polisher, [first, *chain.segments[1:]], old, hidden)
     segments = [if_only_turning(polisher, segments[0]), *segments[1:]]
     if not segments[0].travels:
         return Survey(polisher, segments, None, hidden)
-    return Survey(*lens_models.best(polisher, segments), check, hidden)
+    strained = lens_models.is_strained(polisher, segments[0])
+    return Survey(*lens_models.best(polisher, segments, strained), check, hidden)
+
+
+def _is_better(new: tuple[Segment, Check], old: tuple[Segment, Check]) -> bool:
+    """A false minimum of the lens explains the matches too, but less sharply."""
+    ours, theirs = (own.refined.noise if own.refined else np.inf for own, _ in (new, old))
+    margin = MARGIN**-3 if ours < SHARPER * theirs else MARGIN
+    return new[1].merit > margin * old[1].merit
 
 
 def _masked(

@@ -59,10 +59,11 @@ def test_shuffled_photos():
 
 
 def test_a_long_lens():
-    poses = room.loop_path(200)[20:68]
-    result = run(film(poses, focal=460.0), SPARSE)
+    """Before a wall, a wider lens with a barrel is a second minimum."""
+    poses = room.loop_path(150)[10:70]
+    result = run(film(poses, focal=520.0), SPARSE)
     assert_right(result, poses, 0.004)
-    assert result.intrinsics.fx == pytest.approx(460, rel=0.02)
+    assert result.intrinsics.fx == pytest.approx(520, rel=0.02)
 
 
 def test_a_zoom_gives_each_frame_its_focal_length(tmp_path):
