@@ -18,6 +18,8 @@ SAMPLES = 24
 NOISE, BEND, SHUTTER = 1.7, 0.6, 0.45
 """Factors on the error that noise gives, on its growth with the square of the path's extent in
 units of depth, and on the rolling shutter's correction. docs/results.md has their fit."""
+FITTED_EXTENT = 8.0
+"""The growth ends at the longest path of that fit."""
 FINEST = 0.1
 """In pixels. A smaller median error only shows that few points have more than two views."""
 UNMEASURED, MEASURED = (1.0, 0.3), (0.03, 0.01)
@@ -62,7 +64,7 @@ def uncertainty(
         0 if segment.metric else centres.var(0).sum() / np.median(usual_depths_of(keyframes)) ** 2
     )
     sharpness = max(segment.refined.noise, FINEST) / max(noise, FINEST) if segment.refined else 1.0
-    of_noise = NOISE * sharpness * (1 + BEND * extent) * steps[:, :SAMPLES]
+    of_noise = NOISE * sharpness * (1 + BEND * min(extent, FITTED_EXTENT**2)) * steps[:, :SAMPLES]
     of_focal = focal_doubt * steps[:, -1:] / steps[len(own), -1] * (-1) ** np.arange(SAMPLES)
     steps = of_noise + SHUTTER * steps[:, SAMPLES:-1] + of_focal
     moves = steps[: len(own)].reshape(-1, WIDTH, SAMPLES)[:, :3]

@@ -29,9 +29,10 @@ def suspects(
     if len(jurors) < 4 * JURY:
         return np.zeros(usable.shape[1], bool)
     wrong = ((found.support[row, :slots] < 0) | banned)[jurors]
-    nearest = KDTree(graph.pixels[index, jurors]).query(graph.pixels[index], JURY)[1]
-    moves = wrong[nearest].sum(1) >= MAJORITY
-    moves[:slots] &= found.support[row, :slots] < 0
+    moves = np.ones(usable.shape[1], bool)
+    moves[:slots] = found.support[row, :slots] < 0
+    nearest = KDTree(graph.pixels[index, jurors]).query(graph.pixels[index, moves], JURY)[1]
+    moves[moves] = wrong[nearest].sum(1) >= MAJORITY
     return moves
 
 
