@@ -213,7 +213,7 @@ def _frames(finished: Finished) -> tuple[FrameRecord, np.ndarray]:
 
     zoom = np.ones(len(finished.footage.velocity))
     if finished.optics.lenses != "one":
-        zoom = segment.focals(np.arange(len(zoom))) / finished.lens.camera().focal
+        zoom = segment.focals(np.arange(len(zoom)), finished.optics) / finished.lens.camera().focal
 
     def one(index: int, frame: Frame) -> FrameRecord:
         keyframe, pose = segment.frames.get(index, Reposed(next(iter(row)), np.eye(4)))

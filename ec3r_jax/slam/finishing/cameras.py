@@ -25,9 +25,11 @@ def of_frames(finished: Finished, first: tuple[int, int]) -> list[Intrinsics]:
     frames = np.arange(len(footage.history.times))
     focals = np.full(len(frames), camera.focal)
     if finished.optics.lenses != "one":
-        focals = finished.segments[0].focals(frames)
+        focals = finished.segments[0].focals(frames, finished.optics)
         for segment in finished.segments[1:]:
-            focals[list(segment.frames)] = segment.focals(np.array(list(segment.frames)))
+            focals[list(segment.frames)] = segment.focals(
+                np.array(list(segment.frames)), finished.optics
+            )
     keys = list(zip(footage.history.framing_of(frames, Framing(*first)), focals, strict=True))
     observable = finished.focal_sigma < OBSERVABLE
     made = {

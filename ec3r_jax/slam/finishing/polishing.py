@@ -65,7 +65,7 @@ class Polisher(NamedTuple):
         frames = np.flatnonzero(np.isin(history.reference, list(segment.keyframes))).tolist()
         smear, focals = lens.mean[5] * self.footage.velocity, None
         if self.optics.lenses != "one":
-            focals = segment.focals(np.arange(len(smear)))
+            focals = segment.focals(np.arange(len(smear)), self.optics)
         posed = repose(
             self.params, history, frames, segment.keyframes, smear, focals, segment.travels
         )

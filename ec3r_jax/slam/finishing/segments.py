@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ec3r_jax.arrays import split_scale
 from ec3r_jax.slam.finishing.footage import Footage
+from ec3r_jax.slam.finishing.optics import Optics
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
 from ec3r_jax.slam.frontend import shutter
@@ -59,9 +60,11 @@ class Segment(NamedTuple):
         frames = [keyframe.frame for keyframe in self.keyframes.values()]
         return frames[0], frames[-1]
 
-    def focals(self, frames: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """In working pixels, between those of the keyframes on either side of each frame."""
+    def focals(self, frames: Int[np.ndarray, " n"], optics: Optics) -> Float[np.ndarray, " n"]:
+        """In working pixels. A zoom passes from one keyframe's to the next, and a lens stays."""
         at, own = np.array([(k.frame, k.points.camera.focal) for k in self.keyframes.values()]).T
+        if optics.lenses == "several":
+            return own[(np.searchsorted(at, frames, "right") - 1).clip(0)]
         return np.interp(frames, at, own)
 
     def warned(self, message: str) -> "Segment":

@@ -104,6 +104,16 @@ def test_portrait_and_smaller_photos_among_others(walk):
     np.testing.assert_allclose([small.fx, small.cy], [0.8 * FOCAL, 71.5], rtol=0.025)
 
 
+def test_two_cameras_that_their_tags_tell_apart(walk):
+    longer = film(POSES[24:], focal=1.4 * FOCAL)
+    tags = [1.01 * FOCAL] * 24 + [1.38 * FOCAL] * 24
+    captures = (replace(c, focal=tag) for c, tag in zip(walk[:24] + longer, tags, strict=True))
+    result = run(timed(captures), SPARSE)
+    assert_right(result, POSES, 0.006)
+    focals = [camera.fx for camera in result.cameras]
+    np.testing.assert_allclose(focals, [FOCAL] * 24 + [1.4 * FOCAL] * 24, rtol=0.02)
+
+
 def test_burnt_in_text_is_masked(walk, tmp_path):
     captures = [replace(capture, image=capture.image.copy()) for capture in walk]
     for capture in captures:
