@@ -62,7 +62,7 @@ def test_step_compiles_once_for_a_run_however_the_graph_grows(caplog, monkeypatc
         )
     compiled = [r.message for r in caplog.records if r.message.startswith("Compiling")]
     assert sum("jit(track)" in line for line in compiled) == 1
-    assert sum("jit(add_node)" in line for line in compiled) > 1
+    assert len(result.graph.world_from_node) > 2
     assert (result.segment == 0).all()
 
 

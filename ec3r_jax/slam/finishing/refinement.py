@@ -18,10 +18,11 @@ from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
 from ec3r_jax.slam.mapping.landmarks import (
     depths,
     longest,
+    measure_tracks,
     spare_depths,
     subset,
-    triangulate_tracks,
     usual_depths,
+    widened,
 )
 from ec3r_jax.solvers.factors import Factor, restricted
 from ec3r_jax.solvers.levenberg_marquardt import Effort
@@ -30,9 +31,11 @@ from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, Solver
 
 MAX_ANCHORED = 1024
 """Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
-SLACK = 300.0
-"""A point's prior is this many times as wide as its inverse range. A narrower one keeps whatever
-bend the chain had."""
+SLACK, HOLD = 300.0, 3.0
+"""A point's prior is so many times as wide as its inverse range, if it shows parallax and if not.
+
+A narrow one keeps whatever bend the chain had. Without one, a camera that only turns drifts off.
+"""
 AT_INFINITY = 1e-6
 FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 2e-6, 1e-6, True)
 HELD_OUT = 8
@@ -93,13 +96,14 @@ def refine(params: Params, task: Task) -> Refined | None:
     poses[:, :3, 3] *= task.travels
     usual = usual_depths_of(keyframes)
 
-    def triangulated(seen: Observations) -> Landmarks:
+    def triangulated(seen: Observations) -> tuple[Landmarks, np.ndarray]:
         plain = zoom.undone(seen, lens) if zoom else seen
-        found = triangulate_tracks(poses, lens.camera(), plain, usual)
+        found = measure_tracks(poses, lens.camera(), plain, usual)
         if task.travels:
-            return found
-        far = np.full(len(found.sigma), AT_INFINITY / SLACK)
-        return found._replace(inverse_range=far, sigma=far)
+            has_parallax = found.inverse_range > KNOWN * found.sigma
+            return widened(found, usual), np.where(has_parallax, SLACK, HOLD)
+        far = np.full(len(found.sigma), AT_INFINITY / HOLD)
+        return found._replace(inverse_range=far, sigma=far), np.full(len(far), HOLD)
 
     def swept(seen: Observations) -> Observations:
         height = keyframes[0].image.shape[0]
@@ -111,17 +115,23 @@ def refine(params: Params, task: Task) -> Refined | None:
     chosen = longest(every, MAX_ANCHORED)
     tracked, cell = subset(every, chosen), cells[chosen]
     parts = [tracked, *(seen for seen in map(tracks.around, task.links) if len(seen.frame))]
-    landmarks, own = _joined(list(map(triangulated, parts))), np.arange(tracked.landmark.max() + 1)
+    found, slacks = zip(*map(triangulated, parts), strict=True)
+    landmarks, own = _joined(list(found)), np.arange(tracked.landmark.max() + 1)
     scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
     sigma = scene.landmarks.sigma[own]
     # From a poor focal length this takes dozens of steps, and all that follows relies on it.
     scene, _, error, settled = adjust(
-        _slack(scene), swept(end_to_end(parts)), prior, 2.0, FIRST, task.solver
+        _slack(scene, np.concatenate(slacks)),
+        swept(end_to_end(parts)),
+        prior,
+        2.0,
+        FIRST,
+        task.solver,
     )
 
     prior = revealed(prior, scene.lens, float(np.median(error)) + 1e-3)
     scene = scene._replace(landmarks=scene.landmarks.take(own))
-    scene = _slack(place(_reanchored(scene, sigma)))
+    scene = _slack(place(_reanchored(scene, sigma)), slacks[0])
     seen = swept(reobserve(scene, [keyframe.image for keyframe in keyframes], tracked))
     variance, seen = seen.weight, seen._replace(weight=observation_weights(params, seen.weight))
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
@@ -168,8 +178,8 @@ def _joined(parts: list[Landmarks]) -> Landmarks:
     return Landmarks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _slack(scene: Scene) -> Scene:
-    return scene._replace(landmarks=scene.landmarks._replace(sigma=SLACK * scene.landmarks.sigma))
+def _slack(scene: Scene, factor: np.ndarray) -> Scene:
+    return scene._replace(landmarks=scene.landmarks._replace(sigma=factor * scene.landmarks.sigma))
 
 
 def _reanchored(scene: Scene, sigma: np.ndarray) -> Scene:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import split_scale
 from ec3r_jax.slam.finishing.footage import Footage
@@ -54,6 +55,11 @@ class Segment(NamedTuple):
         focals = np.array([keyframe.points.camera.focal for keyframe in keyframes])
         steady = pixels - self.smear(footage, rows, pixels)
         return keyframes[0].points.camera.magnified(steady, (focals[0] / focals)[rows, None])
+
+    def turn(self) -> float:
+        """The largest angle between its first keyframe's axes and another's."""
+        axes = np.stack([keyframe.node_from_camera[:3, :3] for keyframe in self.keyframes.values()])
+        return float(Rotation.from_matrix(axes[0].T @ axes).magnitude().max())
 
     def span(self) -> tuple[int, int]:
         """The frames of its first and its last keyframe."""

@@ -12,7 +12,7 @@ from ec3r_jax.settings import Params
 from ec3r_jax.slam.captures import Sensors
 from ec3r_jax.slam.finishing.checking import Check
 from ec3r_jax.slam.finishing.footage import Footage
-from ec3r_jax.slam.finishing.optics import TAGGED_SIGMA, Optics, first_optics
+from ec3r_jax.slam.finishing.optics import FOCAL_SIGMA, TAGGED_SIGMA, Optics, first_optics, is_guess
 from ec3r_jax.slam.finishing.overlays import masked, overlay
 from ec3r_jax.slam.finishing.polishing import Polisher
 from ec3r_jax.slam.finishing.segments import Segment, by_size, merged
@@ -28,6 +28,9 @@ from ec3r_jax.slam.system import System
 from ec3r_jax.solvers.factors import Factor, prepared
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
 from ec3r_jax.timing import scope
+
+MIN_TURN = np.radians(2)
+"""Of a camera that stands and turns less, the solver's variance of the focal length is rounding."""
 
 
 class Finished(NamedTuple):
@@ -83,6 +86,8 @@ def solve(system: System, slam: Slam, whole: bool = False) -> Finished:
         if segment.refined and not done:
             lens, polisher = segment.refined.scene.lens, polisher.after(segment)
             focal_sigma = OVERCONFIDENCE * lens.sigma[0]
+            if is_guess(optics.prior) and not segment.travels and segment.turn() < MIN_TURN:
+                focal_sigma = FOCAL_SIGMA
         if segment.refined and not segment.refined.converged:
             segment = segment.warned("the refinement ran out of iterations before it settled")
         done.append(segment)
