@@ -1,4 +1,4 @@
-"""The keyframes' poses and points, recomputed through the graph or through the refinement."""
+"""The keyframes' poses and points, recomputed through the submaps and their graph."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,10 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.gradients.recording import GraphRecord, Held, Inputs, Record
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.finishing.weighing import lens_sigmas, observation_weights
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
-from ec3r_jax.solvers.bundle import differentiable_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose_graph import Edges, differentiable_optimise
-from ec3r_jax.solvers.reprojection import camera_of
 from ec3r_jax.trees import row_of
 
 
@@ -29,42 +26,12 @@ class Keyframes(NamedTuple):
     readout: Float[Array, ""]
 
 
-def through_adjustment(record: Record, params: Params, inputs: Inputs, effort: Effort) -> Keyframes:
-    assert record.adjustment is not None
-    problem, start, tile, column, variance, sigmas = record.adjustment
-    tiles, narrowing = problem.tiles, (sigmas / jnp.stack(lens_sigmas(params))) ** 2
-    weight = (tiles.weight > 0) * observation_weights(params, variance)
-    if inputs.observation_weights is not None:
-        weight *= inputs.observation_weights
-    pixels = tiles.pixels if inputs.observed_pixels is None else inputs.observed_pixels
-    problem = problem._replace(
-        tiles=tiles._replace(weight=weight, pixels=pixels),
-        lens_precision=problem.lens_precision.at[1:].multiply(narrowing),
-        kernel_scale=params.refinement_pixels * jnp.ones_like(record.height),
-    )
-    if inputs.factors is not None:
-        problem = problem._replace(factors=inputs.factors)
-    if inputs.camera is not None:
-        focal, centre, radial = inputs.camera
-        mean = problem.lens_mean.at[:5].set(jnp.hstack([jnp.log(focal), radial, centre]))
-        problem = problem._replace(lens_mean=mean, lens_fixed=jnp.arange(6) < 5)
-    found = differentiable_adjust(problem, start, effort)
-
-    rows = jnp.minimum(jnp.arange(len(tile)), len(problem.fixed) - 1)
-    poses = found.camera_from_world[rows]
-    rho = found.inverse_range[tile, column]
-    point = (
-        found.direction[tile, :, column] + rho[..., None] * problem.tiles.origin[tile, :, column]
-    )
-    z = jax.vmap(rigid.transform)(poses, point, rho)[..., 2]
-    measured = (tile >= 0) & (record.points.confidence > 1) & (rho > 0) & (z > 0)
-    depth = jnp.where(measured, z / jnp.where(measured, rho, 1), record.points.depth)
-    camera = camera_of(found.lens)
-    cameras = jax.tree.map(lambda x: jnp.repeat(x[None], len(tile), 0), camera)
-    if found.zoom is not None:
-        cameras = cameras._replace(focal=cameras.focal * jnp.exp(found.zoom[rows]))
-    points = record.points._replace(camera=cameras, depth=depth)
-    return Keyframes(rigid.inverse(poses), points, camera, found.lens[5])
+def in_world(world_from_owner: Float[Array, "m 4 4"], keyframes: PosedPoints) -> PosedPoints:
+    """With rigid poses, and depths in the world's unit."""
+    similarity, points = rigid.compose(world_from_owner, keyframes[0]), keyframes.points
+    scale = jnp.sqrt(jnp.sum(similarity[:, :3, :3] ** 2, (1, 2)) / 3)
+    poses = similarity.at[:, :3, :3].divide(scale[:, None, None])
+    return PosedPoints(poses, points._replace(depth=scale[:, None] * points.depth))
 
 
 def through_graph(
@@ -79,7 +46,7 @@ def through_graph(
     camera = record.camera if inputs.camera is None else inputs.camera
 
     def with_camera(frames: PosedPoints) -> PosedPoints:
-        shifted = _shifted(frames.points.camera, record.camera, camera)
+        shifted = shifted_camera(frames.points.camera, record.camera, camera)
         return frames._replace(points=frames.points._replace(camera=shifted))
 
     def current(held: Held) -> PosedPoints:
@@ -101,12 +68,8 @@ def through_graph(
         graph.world_from_node, edges, graph.free, graph.ordering, effort
     )
 
-    node_from_camera, points = jax.vmap(current)(graph.keyframes)
-    similarity = rigid.compose(nodes[graph.keyframes.node].as_matrix(), node_from_camera)
-    scale = jnp.sqrt(jnp.sum(similarity[:, :3, :3] ** 2, (1, 2)) / 3)
-    poses = similarity.at[:, :3, :3].divide(scale[:, None, None])
-    points = points._replace(depth=scale[:, None] * points.depth)
-    return Keyframes(poses, points, camera, jnp.zeros_like(record.height))
+    placed = in_world(nodes[graph.keyframes.node].as_matrix(), jax.vmap(current)(graph.keyframes))
+    return Keyframes(*placed, camera, jnp.zeros_like(record.height))
 
 
 def _edge_weights(graph: GraphRecord, params: Params, gate_width: Array | float) -> Array:
@@ -115,7 +78,7 @@ def _edge_weights(graph: GraphRecord, params: Params, gate_width: Array | float)
     return jnp.where(graph.kind == 2, params.loop_weight * passed.prod(1), 1.0)
 
 
-def _shifted(camera: Camera, before: Camera, now: Camera) -> Camera:
+def shifted_camera(camera: Camera, before: Camera, now: Camera) -> Camera:
     """`camera`, changed as `before` has changed into `now`."""
     return Camera(
         camera.focal * now.focal / before.focal,
@@ -147,7 +110,7 @@ def _followed(held: Held, before: PosedPoints, now: PosedPoints) -> PosedPoints:
     unit, (old, new) = stretch(old, new), pair(held.points_source)
     pose, points = held.frames
     points = points._replace(
-        camera=_shifted(points.camera, old.points.camera, new.points.camera),
+        camera=shifted_camera(points.camera, old.points.camera, new.points.camera),
         depth=points.depth * ratio(new.points.depth, old.points.depth) * unit / stretch(old, new),
         confidence=points.confidence * ratio(new.points.confidence, old.points.confidence),
     )

@@ -16,13 +16,12 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Features, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.gradients.adjustments import AdjustmentRecord, record_adjustment
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.finishing.assembly import to_result
-from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.reposing import Reposed
 from ec3r_jax.slam.finishing.solving import Finished, solve
-from ec3r_jax.slam.finishing.weighing import lens_sigmas
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -33,16 +32,12 @@ from ec3r_jax.slam.running import advance_all
 from ec3r_jax.slam.stages.reports import Change, LoopEdge, Proposal
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import close, start
-from ec3r_jax.slam.system import FactorSource, configure, resolve
-from ec3r_jax.solvers import banded, bundle, tiling
+from ec3r_jax.slam.system import FactorSource, System, configure, resolve
+from ec3r_jax.solvers import banded, tiling
 from ec3r_jax.solvers.factors import Factor
-from ec3r_jax.solvers.levenberg_marquardt import Effort
-from ec3r_jax.solvers.reprojection import Estimate, Problem
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
-from ec3r_jax.trees import row_of, stacked
-
-SETTLE = Effort(150, 1e-7)
+from ec3r_jax.trees import padded, stacked
 
 
 class Inputs(NamedTuple):
@@ -60,9 +55,9 @@ class Inputs(NamedTuple):
     """The run's factors, with their rows padded. None in a run without them."""
     frame_pixels: Float[AnyArray, "n k 2"] | None = None
     """The keypoints by which each frame is posed."""
-    observed_pixels: Float[AnyArray, "t c 2 p"] | None = None
-    """The refinement's observations, in its tiles. None in a run without refinement."""
-    observation_weights: Float[AnyArray, "t c p"] | None = None
+    observed_pixels: Float[AnyArray, "w t c 2 p"] | None = None
+    """The refinement's observations, in the tiles of each window. None without refinement."""
+    observation_weights: Float[AnyArray, "w t c p"] | None = None
     """Factors on their weights."""
 
 
@@ -89,18 +84,6 @@ class GraphRecord(NamedTuple):
     """0 for padding, 1 for the edge that placed a submap, 2 for a loop."""
     evidence: Float[AnyArray, "e 3"]
     """A loop's inlier ratio, inliers and similarity."""
-
-
-class AdjustmentRecord(NamedTuple):
-    problem: Problem
-    estimate: Estimate
-    tile: Int[AnyArray, "m k"]
-    column: Int[AnyArray, "m k"]
-    """Where each keypoint's landmark is. The tile is -1 if it has none."""
-    variance: Float[AnyArray, "t c p"]
-    """Of each observation's alignment: -1 where its patch was taken, -2 if it was only tracked."""
-    lens_sigmas: Float[AnyArray, "5"]
-    """Those of the run's thresholds."""
 
 
 class FrameRecord(NamedTuple):
@@ -150,61 +133,74 @@ def record(
     features: Features | None = None,
     reconstructor: Reconstructor | None = None,
     factors: Sequence[FactorSource] = (),
+    cues: bool = False,
 ) -> Recording:
     """Runs as `ec3r_jax.run` does, without the dense map, and keeps what `replay` needs.
 
+    With `cues`, `record.adjustment.cues` says what the run knew of each observation.
     It cannot be traced.
     """
     settings = resolve(replace(settings or Settings(), dense=False), captures)
     system = configure(settings, features=features, reconstructor=reconstructor, factors=factors)
+    with timed() as seconds:
+        recording = recording_of(system, track(system, captures), cues)
+    return recording._replace(result=replace(recording.result, seconds=seconds))
+
+
+class Tracked(NamedTuple):
+    """A run up to its finishing."""
+
+    slam: Slam
+    changes: list[Change]
+
+
+@libraries_held_back()
+def track(system: System, captures: Iterable[Capture]) -> Tracked:
     changes: list[Change] = []
-    with timed() as seconds, libraries_held_back():
-        slam = advance_all(
-            system, start(system), captures, [lambda _, r: changes.extend(r.changes)]
-        )
-        slam, last = close(system, slam)
-        finished = solve(system, slam, whole=True)
-        result = to_result(system, slam, finished)
-    added = [proposal for change in [*changes, *last] if (proposal := change.added_submap())]
-    loops = [edge for change in [*changes, *last] for edge in change.edges]
+    slam = advance_all(system, start(system), captures, [lambda _, r: changes.extend(r.changes)])
+    slam, last = close(system, slam)
+    return Tracked(slam, [*changes, *last])
+
+
+@libraries_held_back()
+def recording_of(system: System, tracked: Tracked, cues: bool = False) -> Recording:
+    slam, changes = tracked
+    finished = solve(system, slam, recorded=True)
+    added = [proposal for change in changes if (proposal := change.added_submap())]
+    loops = [edge for change in changes for edge in change.edges]
     segment, params = finished.segments[0], system.params
     keyframes = list(segment.keyframes.values())
     room = capacity(len(keyframes), 2 * tiling.TILE_CAMERAS)
-    points = _padded([k.points for k in keyframes], room)
+    points = padded([k.points for k in keyframes], room)
     points.track[len(keyframes) :] = -1
     frames, scores = _frames(finished)
     inputs, graph, adjustment = Inputs(scores), None, None
     if segment.refined:
-        adjustment = _adjustment(params, segment.refined, room)
+        adjustment = record_adjustment(params, finished, room, cues)
         tiles = adjustment.problem.tiles
         inputs = inputs._replace(
-            factors=adjustment.problem.factors or None,
+            factors=adjustment.factors or None,
             observed_pixels=tiles.pixels,
             observation_weights=np.ones_like(tiles.weight),
         )
     elif added:
         graph = _graph(slam, added, loops, [slam.map.keyframes[i] for i in segment.keyframes], room)
-        submaps = _padded([p.decoded.decoded for p in added], capacity(len(added), 8))
+        submaps = padded([p.decoded.decoded for p in added], capacity(len(added), 8))
         inputs = Inputs(scores, None, submaps, np.ones(len(graph.kind)))
     else:
         raise Ec3rError("the run registered no submap, so there is nothing to replay")
     inputs = inputs._replace(frame_pixels=frames.pixels)
     camera, height = finished.lens.camera(), np.float32(keyframes[0].image.shape[0])
-    numbers = _padded([k.frame for k in keyframes], room)
+    numbers = padded([k.frame for k in keyframes], room)
     arrays = Record(inputs, camera, height, numbers, points, frames, graph, adjustment)
     arrays = jax.device_put(jax.tree.map(_narrowed, arrays))
     members = [[k.frame for k in proposal.stored] for proposal in added]
-    return Recording(arrays, params, replace(result, seconds=seconds), members)
+    return Recording(arrays, params, to_result(system, slam, finished), members)
 
 
 def _narrowed(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype({"f": np.float32, "i": np.int32}.get(array.dtype.kind, array.dtype))
-
-
-def _padded(rows: list[Any], room: int) -> Any:
-    """Stacked, with the last repeated: real values keep the gradients of padding finite."""
-    return row_of(stacked(rows), np.minimum(np.arange(room), len(rows) - 1))
 
 
 def _frames(finished: Finished) -> tuple[FrameRecord, np.ndarray]:
@@ -226,9 +222,9 @@ def _frames(finished: Finished) -> tuple[FrameRecord, np.ndarray]:
 
     history = list(finished.footage.history.frames())
     room = capacity(len(history), 64)
-    frames = _padded([one(*item) for item in enumerate(history)], room)
+    frames = padded([one(*item) for item in enumerate(history)], room)
     frames.posed[len(history) :] = False
-    return frames, _padded([frame.score for frame in history], room)
+    return frames, padded([frame.score for frame in history], room)
 
 
 def _held(keyframe: Keyframe) -> Held:
@@ -245,7 +241,7 @@ def _graph(
         edges.append(
             (source, 2, np.array([link.inlier_ratio, len(link.slots), min(similarity, 9)]))
         )
-    source, kind, evidence = _padded(edges, capacity(len(edges), 16))
+    source, kind, evidence = padded(edges, capacity(len(edges), 16))
     kind[len(edges) :] = 0
     entry, row = np.divmod(source, MAX_MEMBERS)
     shared = stacked([_held(added[e].stored[r]) for e, r in zip(entry, row, strict=True)])
@@ -254,24 +250,10 @@ def _graph(
         Sim3(np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[nodes]),
         np.repeat((np.asarray(graph.segment)[nodes] != nodes)[:, None], 7, 1),
         banded.band_ordering(np.asarray(graph.edges.ends), len(nodes)),
-        _padded([_held(keyframe) for keyframe in keyframes], room),
+        padded([_held(keyframe) for keyframe in keyframes], room),
         shared,
         source,
         np.array(slam.map.nodes)[entry],
         kind,
         evidence,
     )
-
-
-def _adjustment(params: Params, refined: Refined, room: int) -> AdjustmentRecord:
-    """The run stops when its steps are too small to matter; a derivative needs the minimum."""
-    problem, _, tile, column, _ = tiling.pack(
-        refined.start, refined.observations, refined.prior, params.refinement_pixels
-    )
-    marked = refined.observations._replace(weight=refined.variance)
-    end = tiling.pack(refined.scene, marked, refined.prior, 1.0)
-    estimate = bundle.bundle_adjust(problem, end.start, SETTLE).estimate
-    landmark = _padded([keyframe.landmark for keyframe in refined.keyframes], room)
-    tile = np.where(landmark >= 0, tile[landmark], -1)
-    variance, sigmas = end.problem.tiles.weight, np.array(lens_sigmas(params))
-    return AdjustmentRecord(problem, estimate, tile, column[landmark], variance, sigmas)

@@ -13,9 +13,11 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import Rays
-from ec3r_jax.gradients.keyframes import through_adjustment, through_graph
+from ec3r_jax.gradients.keyframes import through_graph
 from ec3r_jax.gradients.recording import FrameRecord, Inputs, Record
+from ec3r_jax.gradients.refined import through_adjustment
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing import weighing
 from ec3r_jax.slam.frontend.shutter import sweep
 from ec3r_jax.slam.frontend.tracking import belief, fit_pose
 from ec3r_jax.solvers.implicit import recomputed
@@ -58,7 +60,7 @@ def replay(
     if record.adjustment is None:
         keyframes = through_graph(record, params, inputs, gate_width, effort)
     elif inputs.submaps is None and inputs.edge_weights is None:
-        keyframes = through_adjustment(record, params, inputs, effort)
+        keyframes = through_adjustment(record, params, inputs, gate_width, effort)
     else:
         raise Ec3rError(
             "refinement ends at the same minimum whatever the submaps and edge weights were, so"
@@ -128,8 +130,7 @@ def pathwise(record: Record) -> tuple[str, ...]:
     """
     names = ["match_score", "inlier_pixels", "kernel_pixels"]
     if record.graph is None:
-        names += ["refinement_pixels", "patch_variance", "track_weight", "anchor_weight"]
-        return (*names, "distortion_sigma", "centre_sigma", "shutter_sigma")
+        return (*names, *weighing.THRESHOLDS)
     names += ["min_confidence", "registration_tolerance"]
     is_loop = np.asarray(record.graph.kind) == 2
     if is_loop.any():

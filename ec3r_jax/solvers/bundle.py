@@ -25,6 +25,7 @@ from ec3r_jax.solvers.reprojection import (
     retract,
     tile_of,
 )
+from ec3r_jax.trees import row_of
 
 MARGINAL_DAMPING = 1e-6
 
@@ -98,8 +99,21 @@ def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> 
     found = bundle_adjust(*jax.lax.stop_gradient((problem, start, effort))).estimate
 
     def cost(x: Estimate, problem: Problem) -> Array:
-        x, tiles = _held(problem, x), jnp.arange(len(x.direction))
-        return jax.vmap(partial(_tile_cost, problem, x))(tiles).sum() + _other_cost(problem, x)
+        """As `_cost`, in a loop that can be reversed, and that keeps nothing of a tile."""
+        x, cameras = _held(problem, x), problem.tiles.camera
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def tile_cost(row: tuple[Array, Tiles, tuple]) -> Array:
+            is_used, tile, (poses, direction, rho, zoom) = row
+            rest = tile, Estimate(poses, x.lens, direction, rho, (), zoom), problem.kernel_scale
+            return jax.lax.cond(  # type: ignore[no-any-return]
+                is_used, lambda: _point_costs(*rest).sum(), lambda: jnp.zeros_like(x.lens[0])
+            )
+
+        poses, zoom = row_of((x.camera_from_world, x.zoom), cameras)
+        own = poses, x.direction, x.inverse_range, zoom
+        rows = jnp.arange(len(cameras)) < problem.tile_count, problem.tiles, own
+        return jax.lax.map(tile_cost, rows).sum() + _other_cost(problem, x)
 
     def zero(x: Estimate) -> Step:
         poses = jnp.zeros((len(x.camera_from_world), x.width()), x.lens.dtype)

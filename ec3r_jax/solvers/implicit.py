@@ -117,7 +117,10 @@ def differentiable(
         x, data = primals
         null, slope = zero(x), jax.grad(lambda step, data: cost(retract(x, step), data))
         push = jax.jvp(lambda data: slope(null, data), (data,), (tangents[1],))[1]
-        product = jax.linearize(lambda step: slope(step, data), null)[1]
+
+        def product(direction: Any) -> Any:
+            return jax.jvp(lambda step: slope(step, data), (null,), (direction,))[1]
+
         step = jax.tree.map(jnp.negative, solver(product, push, x, data))
         return x, jax.jvp(lambda step: retract(x, step), (null,), (step,))[1]
 

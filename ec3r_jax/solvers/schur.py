@@ -35,10 +35,11 @@ class Eliminated(NamedTuple):
 
     @staticmethod
     def empty(problem: Problem, dtype: DTypeLike) -> "Eliminated":
-        """Room for every tile's."""
+        """Room for every tile's. Filling it would cost a third as much as using it."""
         tiles, width, points = problem.tiles.weight.shape
         shapes = (3, 3, points), (_width(problem) * width, 3 * points), (LENS + 1, 3 * points)
-        return Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
+        root = jnp.zeros((tiles, *shapes[0]), dtype)
+        return Eliminated(root, *(jax.lax.empty((tiles, *shape), dtype) for shape in shapes[1:]))
 
     def put(self, index: Array, tile: "Eliminated") -> "Eliminated":
         return Eliminated(*(a.at[index].set(b) for a, b in zip(self, tile, strict=True)))
@@ -123,13 +124,19 @@ def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], S
     damping = 10 * jnp.asarray(jnp.finfo(estimate.lens.dtype).eps)
     hessian, _, free, points = reduce(problem, estimate, damping)
     inverse = damped_solve(hessian, jnp.diag(free.astype(hessian.dtype)), damping)
-    at = jax.vmap(lambda c: _columns(c, len(problem.fixed), _width(problem)))(problem.tiles.camera)
 
     def apply(right: Step) -> Step:
-        white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(at), -1)
-        taken = jnp.hstack([_times(part, white[..., None])[..., 0] for part in points[1:]])
+        white = jnp.sum(points.root * right.points[:, None], 2).reshape(len(points.root), -1)
+
+        def take(index: Array, cameras: Array) -> Array:
+            at = _columns(problem.tiles.camera[index], len(problem.fixed), _width(problem))
+            return cameras.at[at].add(
+                -jnp.hstack([_times(p[index], white[index]) for p in points[1:]])
+            )
+
         cameras = jnp.concatenate([right.poses.ravel(), right.lens, jnp.zeros(1, white.dtype)])
-        reduced = jnp.concatenate([*right.variables, cameras.at[at].add(-taken)[:-1]])
+        cameras = jax.lax.fori_loop(0, problem.tile_count, take, cameras)
+        reduced = jnp.concatenate([*right.variables, cameras[:-1]])
         return back_substitute(problem, points, _times(inverse, reduced), white)
 
     return apply

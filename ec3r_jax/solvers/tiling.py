@@ -123,11 +123,17 @@ class Packed(NamedTuple):
     """-1 for an observation that did not fit in its landmark's tile."""
 
 
-def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scale: float) -> Packed:
-    """The problem in tiles, at capacities that double."""
+def pack(
+    scene: Scene,
+    observations: Observations,
+    lens_prior: Lens,
+    kernel_scale: float,
+    least: tuple[int, int] = (MIN_TILES, TILE_CAMERAS),
+) -> Packed:
+    """The problem in tiles, at capacities of tiles and of cameras that double from `least`."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
-    tiles = capacity(len(cameras), MIN_TILES)
+    tiles = capacity(len(cameras), least[0])
     row_of = np.full((len(cameras), frames + 1), -1)
     np.put_along_axis(row_of, cameras, np.arange(TILE_CAMERAS)[None], 1)
     row = row_of[tile[observations.landmark], observations.frame]
@@ -144,7 +150,7 @@ def pack(scene: Scene, observations: Observations, lens_prior: Lens, kernel_scal
         out[tile, column] = values
         return out.swapaxes(-1, -2) if values.ndim > 1 else out
 
-    poses = np.tile(np.eye(4, dtype=np.float32), (capacity(frames, TILE_CAMERAS), 1, 1))
+    poses = np.tile(np.eye(4, dtype=np.float32), (capacity(frames, least[1]), 1, 1))
     poses[:frames] = scene.camera_from_world
     inverse_range = by_point(landmarks.inverse_range, 1)
     packed = Tiles(

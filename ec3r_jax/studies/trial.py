@@ -1,4 +1,7 @@
-"""One sequence as a loss of the thresholds. Its features are followed once for all its runs."""
+"""One sequence as a loss of the thresholds.
+
+Its features are followed once, and runs that differ only in the refinement share their tracking.
+"""
 
 import math
 from collections.abc import Iterable
@@ -17,18 +20,24 @@ from ec3r_jax.errors import Ec3rError
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import compare, rms, true_positions
 from ec3r_jax.features.base import Features, Frame, Image
-from ec3r_jax.gradients import Record, pathwise, record, replay, trajectory_error
+from ec3r_jax.gradients import Record, pathwise, replay, trajectory_error
+from ec3r_jax.gradients.recording import Tracked, recording_of, track
 from ec3r_jax.io.trajectory import Trajectory
 from ec3r_jax.settings import Params, Settings
-from ec3r_jax.slam import running
 from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.finishing import weighing
+from ec3r_jax.slam.finishing.assembly import to_result
+from ec3r_jax.slam.finishing.solving import solve
 from ec3r_jax.slam.frontend.observing import follow
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.system import configure, resolve
+from ec3r_jax.slam.system import System, configure, resolve
 from ec3r_jax.studies.objective import Local, Values
+from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.trees import row_of
 
 GATE_WIDTH = 0.1
+REMEMBERED = 4
+"""The latest runs whose tracking is kept: enough for the seeds of three pairs."""
 
 
 class Followed:
@@ -71,18 +80,20 @@ class Trial:
             "features": Followed(self._captures, parts.features),
             "reconstructor": parts.reconstructor,
         }
+        self._tracks: dict[str, Tracked] = {}
 
     def loss(self, values: Values, repeat: int = 0) -> float:
         """Of a real run, or infinity if that fails. Frames that it loses raise the loss."""
-        settings = self._with(values, repeat)
         try:
+            system, tracked = self._tracked(values, repeat)
             if self._truth is None:
-                recording = record(self._captures, settings, **self._parts)
+                recording = recording_of(system, tracked)
                 result = recording.result
                 loss = self._replayed(recording.record, values, 0.0)[0]
                 loss /= float(np.mean(result.segment == 0))
             else:
-                result = running.run(self._captures, settings, **self._parts)
+                with libraries_held_back():
+                    result = to_result(system, tracked.slam, solve(system, tracked.slam))
                 loss = _whole_ate(result, self._truth, self._positions)
         except Ec3rError:
             return math.inf
@@ -90,7 +101,7 @@ class Trial:
 
     def recorded(self, values: Values) -> Local:
         """The differentiable loss around a run at `values`."""
-        held = record(self._captures, self._with(values), **self._parts).record
+        held = recording_of(*self._tracked(values)).record
         names = pathwise(held)
 
         def local(values: Values) -> tuple[float, dict[str, float]]:
@@ -99,9 +110,16 @@ class Trial:
 
         return local
 
-    def _with(self, values: Values, repeat: int = 0) -> Settings:
-        thresholds = {**self.values, **values}
-        return replace(self.settings, thresholds=thresholds, seed=self.settings.seed + repeat)
+    def _tracked(self, values: Values, repeat: int = 0) -> tuple[System, Tracked]:
+        thresholds, seed = {**self.values, **values}, self.settings.seed + repeat
+        system = configure(replace(self.settings, thresholds=thresholds, seed=seed), **self._parts)
+        key = repr((seed, [v for name, v in thresholds.items() if name not in weighing.THRESHOLDS]))
+        self._tracks[key] = (
+            self._tracks.pop(key) if key in self._tracks else track(system, self._captures)
+        )
+        if len(self._tracks) > REMEMBERED:
+            del self._tracks[next(iter(self._tracks))]
+        return system, self._tracks[key]
 
     def _replayed(self, held: Record, values: Values, width: float) -> tuple[float, Params]:
         params = jax.tree.map(np.float32, Params(**{**self.values, **values}))

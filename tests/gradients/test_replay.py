@@ -14,6 +14,7 @@ from ec3r_jax.evaluation.trajectories import true_positions
 from ec3r_jax.gradients import cloud_error, pathwise, record, replay, trajectory_error
 from ec3r_jax.solvers.bundle import bundle_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
+from ec3r_jax.trees import row_of, stacked
 
 ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
@@ -100,8 +101,10 @@ def prepared(record):
         return record._replace(graph=record.graph._replace(evidence=evidence))
     # In float64 an outlier may creep on to a lower minimum, which differences would pick up.
     with jax.enable_x64():
-        found = bundle_adjust(*cast(record.adjustment[:2], np.float64), Effort(400, 1e-15))
-    estimate = jax.device_get(found.estimate)
+        problem, start = row_of(jax.device_get(record.adjustment[:2]), 0)
+        problem = problem._replace(factors=record.adjustment.factors)
+        found = bundle_adjust(*cast((problem, start), np.float64), Effort(400, 1e-15))
+    estimate = stacked([jax.device_get(found.estimate)])
     return record._replace(adjustment=record.adjustment._replace(estimate=estimate))
 
 

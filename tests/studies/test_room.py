@@ -17,6 +17,7 @@ from ec3r_jax.evaluation.report import score
 from ec3r_jax.io import read_run
 from ec3r_jax.io.settings_file import read_settings
 from ec3r_jax.io.trajectory import Trajectory
+from ec3r_jax.slam.finishing.weighing import THRESHOLDS
 from ec3r_jax.studies import Trial, open_trial
 
 TRUTH = Trajectory(np.arange(20) / 30, room.loop_path(200)[:20])
@@ -54,6 +55,12 @@ def test_ablate_chooses_a_loss_for_each_sequence(folders, tmp_path):
     ]
     assert all(0 < abs(float(row["relative"])) < 1 for row in rows[::2])
     assert all("no perturbed run differed" in row["note"] for row in rows[1::2])
+
+
+def test_a_run_that_borrows_its_tracking_is_the_whole_run(folders):
+    trial, moved = open_trial(folders[0], Settings()), dict.fromkeys(THRESHOLDS, 0.3)
+    before = trial.loss({})
+    assert trial.loss(moved) == open_trial(folders[0], Settings()).loss(moved) != before
 
 
 def test_a_pathwise_slope_is_that_of_real_runs_of_a_drive(shared, tmp_path):

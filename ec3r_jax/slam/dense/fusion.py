@@ -1,7 +1,8 @@
 """Depth maps to one cloud: each point is checked against other views, then kept in one of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -12,6 +13,8 @@ from ec3r_jax.settings import Detail
 from ec3r_jax.slam.dense import merging
 from ec3r_jax.slam.dense.agreement import cross_check, keep_nearest
 from ec3r_jax.slam.dense.grid import (
+    Lens,
+    Others,
     cached,
     gather_others,
     grid_image,
@@ -29,6 +32,15 @@ DEFAULT_CONFIDENCE = 100.0
 """For a depth map that comes without one."""
 
 
+class Plan(NamedTuple):
+    groups: dict[int, tuple[list[int], Others]]
+    """For each view that has points, its witnesses as `gather_others` gives them."""
+    needed: np.float32
+    """The confidence that a fused point needs."""
+    spacing: float
+    """The size of a pixel at the usual depth."""
+
+
 def fuse(
     views: Sequence[View], keep: Keep = np.asarray, detail: Detail = "medium"
 ) -> tuple[list[View], Cloud]:
@@ -40,18 +52,7 @@ def fuse(
     shape = grid_shape(views[0], detail)
     lenses = make_lenses(views, shape)
     maps = cached(lambda i: resample(views[i], shape), shape)
-    samples, confidences, step = {}, [], max(shape) // 80 + 1
-    for i, lens in enumerate(lenses):
-        if len(points := lift(lens.rays, maps(i)[0], step)):
-            samples[i] = points[:: len(points) // MAX_SAMPLES + 1].copy()
-        confidences.append(maps(i)[1, :: 2 * step, :: 2 * step].flatten())
-    groups = {
-        i: gather_others(views, lenses, i, witnesses(overlap), WITNESSES)
-        for i, overlap in find_overlaps(views, lenses, samples)
-    }
-    needed = _needed_confidence(np.concatenate(confidences))
-    footprints = [points[:, 2] / lenses[i].camera.focal for i, points in samples.items()]
-    spacing = float(np.median(np.concatenate(footprints))) if samples else 1.0
+    groups, needed, spacing = plan_fusion(views, lenses, maps)
 
     def check(i: int) -> View:
         inverse, confidence = np.zeros((2, *shape), np.float32)
@@ -78,6 +79,22 @@ def fuse(
     for index, view in zip(chosen, checked, strict=True):
         everyone[index] = view
     return everyone, merging.merged(parts, keep)
+
+
+def plan_fusion(views: list[View], lenses: list[Lens], maps: Callable[[int], np.ndarray]) -> Plan:
+    """`maps` gives what `resample` does, by a view's index."""
+    samples, confidences, step = {}, [], max(lenses[0].shape) // 80 + 1
+    for i, lens in enumerate(lenses):
+        if len(points := lift(lens.rays, maps(i)[0], step)):
+            samples[i] = points[:: len(points) // MAX_SAMPLES + 1].copy()
+        confidences.append(maps(i)[1, :: 2 * step, :: 2 * step].flatten())
+    groups = {
+        i: gather_others(views, lenses, i, witnesses(overlap), WITNESSES)
+        for i, overlap in find_overlaps(views, lenses, samples)
+    }
+    footprints = [points[:, 2] / lenses[i].camera.focal for i, points in samples.items()]
+    spacing = float(np.median(np.concatenate(footprints))) if samples else 1.0
+    return Plan(groups, _needed_confidence(np.concatenate(confidences)), spacing)
 
 
 def _needed_confidence(confidence: np.ndarray) -> np.float32:

@@ -69,44 +69,61 @@ def complete_depth(
     views = list(views)
     if all(view.depth is not None for view in views):
         return views
-    shapes = pyramid(views[0], detail)
-    lenses = [make_lenses(views, shape) for shape in shapes]
-    partners = choose_partners(views, lenses[1], detail)
-    images = cached(lambda i: _images(views[i], shapes), shapes[-1])
-
-    def level(i: int, n: int) -> Level:
-        slots, others = gather_others(views, lenses[n], i, partners[i].sources, SOURCES)
-        greys = np.stack([images(j).greys[n] for j in (i, *slots)])
-        return make_level(greys, lenses[n][i].rays, lenses[n][i].camera.focal, others)
-
-    def search(i: int) -> _Found:
-        found = _search(level(i, 0), level(i, 1), lenses[0][i], keypoints(views[i]))
-        surface, confidence = jax.device_get(found)
-        own, pose = images(i), views[i].world_from_camera
-        confidence = confidence * own.usable
-        samples = filling.sample(surface[0], confidence, own.cells, lenses[0][i], pose)
-        return _Found(keep(np.concatenate([surface, confidence[None]])), keep(samples))
-
-    found = dict(zip(partners, in_threads(search, partners), strict=True))
+    stereo = Stereo(views, detail, keep)
 
     def complete(i: int) -> View:
-        if i not in found:
+        if i not in stereo.partners:
             return views[i]
-        cells, pose = np.asarray(found[i].cells), views[i].world_from_camera
-        samples = [np.asarray(found[j].samples) for j in (i, *partners[i].lenders) if j in found]
-        evidence = filling.gather(samples, cells[0], cells[3], lenses[0][i], pose)
-        planes = find_planes(evidence.points)
-        surface, trust = filling.fill(
-            level(i, 1), cells[:3], cells[3], images(i).cells, planes, evidence
-        )
-        for n in range(2, len(shapes)):
-            surface, trust = _finer(level(i, n), surface, trust)
-        maps = jax.device_get(to_pixels(surface, trust, images(i).colour))
-        usable = cv2.resize(images(i).usable, shapes[-1][::-1], interpolation=cv2.INTER_NEAREST)
-        depth, confidence = (keep(values * usable) for values in maps)
+        maps = jax.device_get(to_pixels(*stereo.surface(i), stereo.images(i).colour))
+        depth, confidence = (keep(values * stereo.usable(i)) for values in maps)
         return replace(views[i], depth=depth, confidence=confidence)
 
     return in_threads(complete, range(len(views)))
+
+
+class Stereo:
+    """Makes the first pass over all views that have `partners`, and the second on request."""
+
+    def __init__(self, views: list[View], detail: Detail, keep: Keep = np.asarray) -> None:
+        self.views, self.shapes, self._keep = views, pyramid(views[0], detail), keep
+        shapes = self.shapes  # The cache must not hold this object, which then could not be freed.
+        self.lenses = [make_lenses(views, shape) for shape in shapes]
+        self.partners = choose_partners(views, self.lenses[1], detail)
+        self.images = cached(lambda i: _images(views[i], shapes), shapes[-1])
+        self._found = dict(zip(self.partners, in_threads(self._first, self.partners), strict=True))
+
+    def surface(self, i: int) -> tuple[Surface, Cells]:
+        """With its confidence, on the cells of the last grid."""
+        found, pose = self._found, self.views[i].world_from_camera
+        cells, lenders = np.asarray(found[i].cells), self.partners[i].lenders
+        samples = [np.asarray(found[j].samples) for j in (i, *lenders) if j in found]
+        evidence = filling.gather(samples, cells[0], cells[3], self.lenses[0][i], pose)
+        planes, colours = find_planes(evidence.points), self.images(i).cells
+        surface, trust = filling.fill(
+            self._level(i, 1), cells[:3], cells[3], colours, planes, evidence
+        )
+        for n in range(2, len(self.shapes)):
+            surface, trust = _finer(self._level(i, n), surface, trust)
+        return surface, trust
+
+    def usable(self, i: int) -> np.ndarray:
+        """On the last grid."""
+        size = self.shapes[-1][::-1]
+        return cv2.resize(self.images(i).usable, size, interpolation=cv2.INTER_NEAREST)
+
+    def _level(self, i: int, n: int) -> Level:
+        lenses = self.lenses[n]
+        slots, others = gather_others(self.views, lenses, i, self.partners[i].sources, SOURCES)
+        greys = np.stack([self.images(j).greys[n] for j in (i, *slots)])
+        return make_level(greys, lenses[i].rays, lenses[i].camera.focal, others)
+
+    def _first(self, i: int) -> _Found:
+        view, lens, own = self.views[i], self.lenses[0][i], self.images(i)
+        found = _search(self._level(i, 0), self._level(i, 1), lens, keypoints(view))
+        surface, confidence = jax.device_get(found)
+        confidence = confidence * own.usable
+        samples = filling.sample(surface[0], confidence, own.cells, lens, view.world_from_camera)
+        return _Found(self._keep(np.concatenate([surface, confidence[None]])), self._keep(samples))
 
 
 def _search(

@@ -26,6 +26,8 @@ class Polisher(NamedTuple):
     """Each segment is a single problem, however long it is."""
     must_travel: bool = False
     """A sensor or a map will say where the camera was, even if the images show no parallax."""
+    recorded: bool = False
+    """Keep the windows for a replay, which has none with factors or without travel."""
 
     def refined(
         self, segment: Segment, factors: tuple[Factor, ...] = (), is_trial: bool = False
@@ -44,7 +46,10 @@ class Polisher(NamedTuple):
         )
         single = self.whole or not segment.ordered
         with scope("refinement"):
-            refined = (refine if single else refine_in_windows)(self.params, task)
+            if single or (self.recorded and (factors or not segment.travels)):
+                refined = refine(self.params, task)
+            else:
+                refined = refine_in_windows(self.params, task, self.recorded)
         placed = dict(zip(members, refined.keyframes if refined else keyframes, strict=True))
         return segment._replace(keyframes=placed, refined=refined)
 

@@ -1,15 +1,15 @@
 """Global bundle adjustment of one segment's keyframes and their lens."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.optics import Optics, revealed
-from ec3r_jax.slam.finishing.reobservation import reobserve
+from ec3r_jax.slam.finishing.reobservation import Reobserved, reobserve
 from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
 from ec3r_jax.slam.finishing.weighing import TRACKED, observation_weights
 from ec3r_jax.slam.frontend import shutter
@@ -17,6 +17,7 @@ from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
 from ec3r_jax.slam.mapping.landmarks import (
     depths,
+    first_rows,
     longest,
     measure_tracks,
     spare_depths,
@@ -28,6 +29,9 @@ from ec3r_jax.solvers.factors import Factor, restricted
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.placement import place
 from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, Solver, adjust
+
+if TYPE_CHECKING:
+    from ec3r_jax.slam.finishing.windows import Windows
 
 MAX_ANCHORED = 1024
 """Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
@@ -71,13 +75,18 @@ class Refined(NamedTuple):
     """From which the last adjustment began; its landmarks are that adjustment's priors."""
     scene: Scene
     observations: Observations
-    variance: Float[np.ndarray, " o"]
-    """Of the observations, from which their weights came."""
+    measured: Reobserved
+    """The same, before they were weighed."""
+    tracked: Observations
+    slot: Int[np.ndarray, " l"]
+    """Where the tracker saw the landmarks, and the slot in which it followed each."""
     prior: Lens
     converged: bool
     """False if both adjustments ran out of iterations."""
     noise: float
     """The median error of an aligned patch, in pixels."""
+    windows: "Windows | None" = None
+    """Only for a recording, and only if there were several."""
 
 
 def is_held_out(track: np.ndarray) -> Bool[np.ndarray, "..."]:
@@ -132,7 +141,8 @@ def refine(params: Params, task: Task) -> Refined | None:
     prior = revealed(prior, scene.lens, float(np.median(error)) + 1e-3)
     scene = scene._replace(landmarks=scene.landmarks.take(own))
     scene = _slack(place(_reanchored(scene, sigma)), slacks[0])
-    seen = swept(reobserve(scene, [keyframe.image for keyframe in keyframes], tracked))
+    again = reobserve(scene, [keyframe.image for keyframe in keyframes], tracked)
+    seen = swept(again.observations)
     variance, seen = seen.weight, seen._replace(weight=observation_weights(params, seen.weight))
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
 
@@ -158,7 +168,9 @@ def refine(params: Params, task: Task) -> Refined | None:
         scene,
         final,
         seen,
-        variance,
+        again,
+        tracked,
+        cell[first_rows(tracked)] % tracks.track.shape[1],
         prior,
         settled or done,
         noise,

@@ -38,41 +38,50 @@ class _Views(NamedTuple):
         return self.camera.magnified(self.camera.project(points), self.zoom[frames, None, None])
 
 
-def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Observations:
-    """New observations for the landmarks of `scene`, whose `group` is their anchor frame.
+class Reobserved(NamedTuple):
+    observations: Observations
+    """In place of its weight, each has the variance that `observation_weights` takes."""
+    correlation: Float[np.ndarray, " o"]
+    """With its patch, or 1 if it was not aligned."""
+    looseness: Float[np.ndarray, " l"]
+    """Of each landmark's patch."""
 
-    In place of its weight, each has the variance that `observation_weights` takes.
-    """
+
+def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Reobserved:
+    """New observations for the landmarks of `scene`, whose `group` is their anchor frame."""
     levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
     zoom = np.exp(scene.zoom.mean) if scene.zoom else np.ones(len(images))
     views = _Views(scene.camera_from_world, zoom, scene.lens.camera(), images[0].shape[1::-1])
     anchors = tracked.take(first_rows(tracked))
+    looseness = np.zeros(len(anchors.frame), np.float32)
 
-    def measure(anchor: int) -> list[Observations]:
+    def measure(anchor: int) -> list[tuple[np.ndarray, ...]]:
         names = np.flatnonzero(anchors.frame == anchor)
         landmarks, found = scene.landmarks.take(names), []
         wanted = patches.templates(levels(anchor), anchors.pixels[names])
+        looseness[names] = wanted.looseness
         targets = _targets(views, anchor, landmarks)
         visible = _visible(views, landmarks, anchor, targets)
         guesses = _transfer(views, landmarks, anchor, targets)
         for target, rows, guess, warp in zip(targets, visible, *guesses, strict=True):
             if rows.any():
-                pixels, correlation, variance = patches.align(
-                    wanted.take(rows), levels(target), guess[rows], warp[rows]
-                )
-                near = np.linalg.norm(pixels - guess[rows], axis=1) < MAX_SHIFT
-                frame = np.full(len(pixels), target)
-                seen = Observations(names[rows], frame, pixels, 0 * pixels, variance)
-                found.append(seen.take(near & (correlation > MIN_CORRELATION)))
+                aligned = patches.align(wanted.take(rows), levels(target), guess[rows], warp[rows])
+                near = np.linalg.norm(aligned.pixels - guess[rows], axis=1) < MAX_SHIFT
+                kept = near & (aligned.correlation > MIN_CORRELATION)
+                fields = names[rows], np.full(len(kept), target), *aligned
+                found.append(tuple(field[kept] for field in fields))
         return found
 
-    found = [anchors._replace(weight=np.full(len(anchors.frame), ANCHOR))]
-    found += chain.from_iterable(in_threads(measure, np.unique(anchors.frame)))
-    found.append(tracked._replace(weight=np.full(len(tracked.frame), TRACKED)))
-    merged = Observations(*map(np.concatenate, zip(*found, strict=True)))
-    return merged.take(
-        np.unique(merged.landmark * len(images) + merged.frame, return_index=True)[1]
-    )
+    def unaligned(seen: Observations, kind: float) -> tuple[np.ndarray, ...]:
+        ones = np.ones(len(seen.frame), np.float32)
+        return seen.landmark, seen.frame, seen.pixels, ones, kind * ones
+
+    measured = chain.from_iterable(in_threads(measure, np.unique(anchors.frame)))
+    found = unaligned(anchors, ANCHOR), *measured, unaligned(tracked, TRACKED)
+    landmark, frame, pixels, correlation, variance = map(np.concatenate, zip(*found, strict=True))
+    firsts = np.unique(landmark * len(images) + frame, return_index=True)[1]
+    merged = Observations(landmark, frame, pixels, 0 * pixels, variance)
+    return Reobserved(merged.take(firsts), correlation[firsts], looseness)
 
 
 def _visible(views: _Views, landmarks: Landmarks, anchor: int, frames: np.ndarray) -> np.ndarray:

@@ -53,15 +53,15 @@ class Finished(NamedTuple):
         return self.segments[0].localised
 
 
-def solve(system: System, slam: Slam, whole: bool = False) -> Finished:
-    """Refines each segment and poses its frames. With `whole`, each is a single problem."""
+def solve(system: System, slam: Slam, recorded: bool = False) -> Finished:
+    """Refines each segment and poses its frames. If `recorded`, it keeps what a replay needs."""
     settings, fusion = system.settings, _fusion(system, slam)
     # Measured ranges hold the chain's scale, and belong to its tracks.
     may_rebuild = settings.refine and not slam.history.ranges
     polisher, segments, has_overlay = _chain(system, slam, may_rebuild)
     is_tied = bool(system.factors or system.atlas)
     polisher = polisher._replace(
-        whole=whole or is_tied, must_travel=is_tied or fusion.needs_poses()
+        whole=is_tied, must_travel=is_tied or fusion.needs_poses(), recorded=recorded
     )
     found = Survey(polisher, segments)
     if may_rebuild and len(polisher.footage.keyframes) > 1:

@@ -8,6 +8,11 @@ from jaxtyping import Float
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.settings import Params
 
+THRESHOLDS = (
+    *("refinement_pixels", "patch_variance", "track_weight", "anchor_weight"),
+    *("distortion_sigma", "centre_sigma", "shutter_sigma"),
+)
+"""The fields of `Params` that nothing reads before the refinement."""
 ANCHOR, TRACKED = -1.0, -2.0
 """In place of a variance: where a patch was taken, and a position that only tracking gave."""
 

@@ -7,9 +7,11 @@ that they share and the loops between them, and a pose graph of windows places t
 from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import scaling, split_scale
@@ -31,13 +33,44 @@ LINKS_PER_PAIR = 4
 _register_keyframe = jit(register_keyframe)
 
 
-def refine_in_windows(params: Params, task: Task) -> Refined | None:
-    """As `refine`. Of several windows, the result's scenes are the last one's."""
+class Tie(NamedTuple):
+    """An edge between two windows."""
+
+    ends: tuple[int, int]
+    keyframes: tuple[int, int]
+    """One in each. Unless the edge is a loop, they are the same."""
+    new_from_old: Float[np.ndarray, "4 4"]
+    """The similarity between their cameras."""
+
+
+class Blend(NamedTuple):
+    """The first and the last window that hold a keyframe."""
+
+    windows: tuple[int, int]
+    share: float
+    """Of the last one in its pose."""
+    home: int
+    """The one whose points it takes."""
+
+
+class Windows(NamedTuple):
+    """The discrete choices of a refinement in windows."""
+
+    spans: list[range]
+    parts: list[Refined]
+    graph: graphs.Graph
+    ties: list[Tie]
+    blends: list[Blend]
+
+
+def refine_in_windows(params: Params, task: Task, recorded: bool = False) -> Refined | None:
+    """As `refine`. Of several windows, the scenes are the last one's, unless all are `recorded`."""
     keyframes, links, factors = task.keyframes, task.links, task.factors
     spans = window_spans(len(keyframes), links, bool(factors))
     if (count := len(spans)) == 1:
         return refine(params, task)
     windows: list[dict[int, Keyframe]] = []
+    parts: list[Refined] = []
     last, names, optics, converged = None, 0, task.optics, True
     for span in spans:
         part = task.part(span)._replace(optics=optics)
@@ -51,19 +84,23 @@ def refine_in_windows(params: Params, task: Task) -> Refined | None:
             )
             names += len(found.scene.landmarks.group)
             converged &= found.converged
+            parts += [found] * recorded
         windows.append(dict(zip(span, own, strict=True)))
     settled = {factor.sets for factor in factors}
-    world_from_window = np.tile(np.eye(4), (count, 1, 1))
+    world_from_window, kept = np.tile(np.eye(4), (count, 1, 1)), None
+    blends = [_blend(index, windows) for index in range(len(keyframes))]
     if not task.travels:
         world_from_window = _turned(windows)
     elif "frame" not in settled:
-        world_from_window = _placed(params, windows, links)[:count]
+        graph, ties = _placed(params, windows, links)
+        world_from_window = np.asarray(graphs.node_matrices(graph), np.float64)[:count]
+        kept = Windows(spans, parts, graph, ties, blends) if recorded else None
     if "scale" in settled:  # Every window has measured the unit, and not only the first.
         world_from_window = (
             scaling(1 / split_scale(world_from_window)[1].mean()) @ world_from_window
         )
-    blended = [_blended(index, windows, world_from_window) for index in range(len(keyframes))]
-    return last._replace(keyframes=blended, converged=converged) if last else None
+    blended = [_blended(*blend, windows, world_from_window) for blend in enumerate(blends)]
+    return last._replace(keyframes=blended, converged=converged, windows=kept) if last else None
 
 
 def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[range]:
@@ -81,16 +118,19 @@ def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[r
     return [range(first, following + overlap) for first, following in pairwise(starts)]
 
 
-def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link]) -> np.ndarray:
+def _placed(
+    params: Params, windows: list[dict[int, Keyframe]], links: list[Link]
+) -> tuple[graphs.Graph, list[Tie]]:
     def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
         a, b = (PosedPoints(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
         return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, a, b)[:2])
 
-    graph = graphs.open_segment(graphs.empty_graph())
+    graph, ties = graphs.open_segment(graphs.empty_graph()), []
     for number, window in list(enumerate(windows))[1:]:
         shared = min(window) + _overlap(windows) // 2
         constraint = tie((number - 1, number), windows[number - 1][shared], window[shared])
         graph = graphs.add_node(graphs.with_room(graph), constraint, jax.numpy.bool_(True))
+        ties.append(Tie((number - 1, number), (shared, shared), np.eye(4)))
 
     between: dict[tuple[int, int], list[Link]] = defaultdict(list)
     for link in links:
@@ -104,8 +144,12 @@ def _placed(params: Params, windows: list[dict[int, Keyframe]], links: list[Link
                 seen = old.in_world(new.node_from_camera @ again.keyframe_from_earlier)
                 graph, constraint = graphs.with_room(graph), tie(ends, old, seen)
                 ordering = graphs.ordering_with(graph, constraint.ends)
-                graph = graphs.close_loop(trusting, graph, constraint, ordering)[0]
-    return np.asarray(graphs.node_matrices(graph), np.float64)
+                graph, info = graphs.close_loop(trusting, graph, constraint, ordering)
+                if info.accepted:
+                    ties.append(
+                        Tie(ends, (link.earlier, link.keyframe), again.keyframe_from_earlier)
+                    )
+    return graph, ties
 
 
 def _turned(windows: list[dict[int, Keyframe]]) -> np.ndarray:
@@ -127,20 +171,23 @@ def _overlap(windows: list[dict[int, Keyframe]]) -> int:
     return next(reversed(windows[0])) + 1 - next(iter(windows[1]))
 
 
-def _blended(
-    index: int, windows: list[dict[int, Keyframe]], world_from_window: np.ndarray
-) -> Keyframe:
+def _blend(index: int, windows: list[dict[int, Keyframe]]) -> Blend:
     """Across an overlap the pose passes gradually from one window's to the next's."""
+    holders = [number for number, window in enumerate(windows) if index in window]
+    share = (index - next(iter(windows[holders[-1]])) + 0.5) / _overlap(windows)
+    return Blend((holders[0], holders[-1]), min(share, 1.0), _home(index, windows))
+
+
+def _blended(
+    index: int, blend: Blend, windows: list[dict[int, Keyframe]], world_from_window: np.ndarray
+) -> Keyframe:
     placed = {
-        number: window[index].in_world(world_from_window[number] @ window[index].node_from_camera)
-        for number, window in enumerate(windows)
-        if index in window
+        n: windows[n][index].in_world(world_from_window[n] @ windows[n][index].node_from_camera)
+        for n in dict.fromkeys(blend.windows)
     }
-    keyframe = placed[_home(index, windows)]
     if len(placed) == 1:
-        return keyframe
-    share = (index - next(iter(windows[max(placed)])) + 0.5) / _overlap(windows)
+        return placed[blend.home]
     earlier, later = (k.node_from_camera for k in placed.values())
-    pose = (1 - share) * earlier + share * later
+    pose = (1 - blend.share) * earlier + blend.share * later
     pose[:3, :3] = Rotation.from_matrix(pose[:3, :3]).as_matrix()
-    return replace(keyframe, node_from_camera=pose)
+    return replace(placed[blend.home], node_from_camera=pose)
