@@ -132,6 +132,8 @@ class Settings:
     """Adjust each submap again, with cycle consistency of edges, L-shapes or both."""
     detail: Detail = "medium"
     """Of the dense map: depth maps of about 192x144, 320x240, or the images' own size."""
+    weighing: str = "fixed"
+    """Of the refinement's observations: `fixed`, `learned`, or the file of a network of yours."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "use", sensor_names(self.use))

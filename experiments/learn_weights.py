@@ -1,9 +1,11 @@
 """Trains a small network, through the solver, to weigh each observation of the refinement.
 
     python experiments/learn_weights.py ../shared/data [--seconds 60]
+    python experiments/learn_weights.py ../shared/data --out weigher.json
 
 Each data set is left out in turn. Adam, CMA-ES and random search get the same time on clips of
-the others, and are judged on the whole sequences of the one left out.
+the others, and are judged on the whole sequences of the one left out. With --out, Adam trains on
+the data sets whose licence allows any use, and the file serves `ec3r run --weighing FILE`.
 """
 
 import itertools
@@ -29,6 +31,7 @@ from ec3r_jax.compilation import jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import true_positions
 from ec3r_jax.gradients import CUES, Record, record, replay, trajectory_error
+from ec3r_jax.networks.weigher import MOST, Weigher
 from ec3r_jax.user_cache import keep_compiled_programs
 
 DATA_SETS = {
@@ -38,9 +41,10 @@ DATA_SETS = {
     "Tsukuba": ("tsukuba/images",),
     "TartanAir": ("tartanair/images",),
 }
-CLIP_FRAMES, CLIP_KEYFRAMES, CLIPS = 64, 22, 3
-HIDDEN, MOST = 8, 3.0
-"""The network's width, and the most that it adds to the logarithm of a weight."""
+CLIP_FRAMES, CLIP_KEYFRAMES, CLIPS = 64, 22, 5
+FREE = ("TUM", "TartanAir")
+HIDDEN, ITERATIONS = 8, 15
+"""The network's width, and the solver's steps in training."""
 RATE, SPREAD, DECAY = 0.03, 0.3, 0.002
 BATCH = 3
 """The clips that one generation of CMA-ES is ranked on."""
@@ -52,7 +56,7 @@ class Case(NamedTuple):
     truth: np.ndarray
 
 
-class Weigher(nnx.Module):
+class Network(nnx.Module):
     """It starts from the run's own weights."""
 
     def __init__(self, rngs: nnx.Rngs) -> None:
@@ -63,19 +67,20 @@ class Weigher(nnx.Module):
         return jnp.exp(MOST * jnp.tanh(self.out(jnp.tanh(self.hidden(cues)))[..., 0] / MOST))
 
 
-STRUCTURE, _STATE = nnx.split(Weigher(nnx.Rngs(0)))
+STRUCTURE, _STATE = nnx.split(Network(nnx.Rngs(0)))
 START, unflattened = ravel_pytree(_STATE)
 Method = Callable[[list[Case], np.random.Generator], Iterator[np.ndarray]]
 
 
-def log_error(weights: jax.Array, case: Case) -> jax.Array:
+def log_error(weights: jax.Array, case: Case, iterations: int = 100) -> jax.Array:
     factors = nnx.merge(STRUCTURE, unflattened(weights))(case.record.adjustment.cues)
     inputs = case.record.inputs._replace(observation_weights=factors)
-    return jnp.log(trajectory_error(replay(case.record, case.params, inputs, 0.0), case.truth))
+    replayed = replay(case.record, case.params, inputs, 0.0, iterations)
+    return jnp.log(trajectory_error(replayed, case.truth))
 
 
 def penalised(weights: jax.Array, case: Case) -> jax.Array:
-    return log_error(weights, case) + DECAY * jnp.sum((weights - START) ** 2)
+    return log_error(weights, case, ITERATIONS) + DECAY * jnp.sum((weights - START) ** 2)
 
 
 error_of, loss_of, slope_of = jit(log_error), jit(penalised), jit(jax.grad(penalised))
@@ -138,7 +143,7 @@ def clips_of(captures: list[Capture], whole: Case, path: Path) -> Iterator[Case]
     """Stretches of a like number of keyframes. Every second one runs backwards."""
     frames = np.unique(whole.record.keyframe_frame)
     firsts = np.linspace(0, max(len(frames) - 1 - CLIP_KEYFRAMES, 0), CLIPS).astype(int)
-    for number, first in enumerate(firsts[:2] if firsts[-1] < 4 else firsts):
+    for number, first in enumerate(firsts if firsts[-1] >= 2 * CLIPS else firsts[[0, -1]]):
         part = captures[frames[first] : frames[min(first + CLIP_KEYFRAMES, len(frames) - 1)] + 1]
         part = part[:: -(-len(part) // CLIP_FRAMES)]
         if number % 2:
@@ -150,29 +155,51 @@ def shapes(case: Case) -> str:
     return str(jax.tree.map(np.shape, case))
 
 
-def main(data: Path, /, seconds: float = 60.0, methods: tuple[str, ...] = tuple(METHODS)) -> None:
+def exported(weights: np.ndarray) -> Weigher:
+    network = nnx.merge(STRUCTURE, unflattened(weights))
+    layers = network.hidden.kernel, network.hidden.bias, network.out.kernel, network.out.bias
+    weigher = Weigher(*(np.squeeze(np.asarray(layer[...])) for layer in layers))
+    cues = np.random.default_rng(0).normal(size=(100, len(CUES))).astype(np.float32)
+    np.testing.assert_allclose(weigher(cues), network(cues), rtol=1e-3)
+    return weigher
+
+
+def main(
+    data: Path,
+    /,
+    seconds: float = 60.0,
+    methods: tuple[str, ...] = tuple(METHODS),
+    out: Path | None = None,
+    steps: int = 150,
+) -> None:
     """Prints each sequence's ATE with learned weights, as a share of that with the run's own.
 
     Args:
         data: The folder of the shared sequences.
         seconds: Of CPU time, for each method and each data set that is left out.
+        out: Train once, and write the network there.
+        steps: Of Adam, for that network.
     """
     keep_compiled_programs()
     wholes, clips = {}, []
     for group, names in DATA_SETS.items():
-        for name in names:
+        for name in names if out is None or group in FREE else ():
             captures = list(open_sequence(data / name))
             wholes[name] = recorded(captures, data / name)
             clips += [(group, clip) for clip in clips_of(captures, wholes[name], data / name)]
-    compare(wholes, clips, seconds, methods)
+    usual = Counter(shapes(clip) for _, clip in clips).most_common(1)[0][0]
+    clips = [(group, clip) for group, clip in clips if shapes(clip) == usual]  # One program.
+    print("clips:", dict(Counter(group for group, _ in clips)), flush=True)
+    if out is None:
+        return compare(wholes, clips, seconds, methods)
+    *_, weights = itertools.islice(adam([c for _, c in clips], np.random.default_rng(0)), steps)
+    origin = "trained on TUM RGB-D (Sturm et al.) and TartanAir (Wang et al.), both CC BY 4.0"
+    out.write_text(exported(weights).encoded(origin))
 
 
 def compare(
     wholes: dict[str, Case], clips: list[tuple[str, Case]], seconds: float, methods: tuple[str, ...]
 ) -> None:
-    usual = Counter(shapes(clip) for _, clip in clips).most_common(1)[0][0]
-    clips = [(group, clip) for group, clip in clips if shapes(clip) == usual]  # One program.
-    print("clips:", dict(Counter(group for group, _ in clips)), flush=True)
     jax.block_until_ready([call(START, clips[0][1]) for call in (loss_of, slope_of)])
     own = {name: error_of(START, whole) for name, whole in wholes.items()}
     shares: dict[str, list[float]] = {name: [] for name in wholes}

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float, Int
 from ec3r_jax.arrays import AnyArray, capacity, split_scale
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.sim3 import Sim3
-from ec3r_jax.gradients.cues import cues_of
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.refinement import Refined
 from ec3r_jax.slam.finishing.solving import Finished
@@ -92,8 +91,8 @@ def record_adjustment(
             bundle.bundle_adjust(problem, end, SETTLE).estimate,
             np.where(landmark >= 0, packed.tile[landmark], -1),
             packed.column[landmark],
-            _tiled(packed, part, part.measured.observations.weight),
-            _tiled(packed, part, cues_of(part, finished.footage)) if cues else None,
+            _tiled(packed, part, part.variance),
+            _tiled(packed, part, part.cues) if cues and part.cues is not None else None,
         )
 
     sigma = finished.optics.prior.sigma[1:]

@@ -22,6 +22,7 @@ from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.finishing.assembly import to_result
 from ec3r_jax.slam.finishing.reposing import Reposed
 from ec3r_jax.slam.finishing.solving import Finished, solve
+from ec3r_jax.slam.finishing.weighing import observation_weights
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -58,7 +59,7 @@ class Inputs(NamedTuple):
     observed_pixels: Float[AnyArray, "w t c 2 p"] | None = None
     """The refinement's observations, in the tiles of each window. None without refinement."""
     observation_weights: Float[AnyArray, "w t c p"] | None = None
-    """Factors on their weights."""
+    """Factors on their weights. The run's own are 1 unless it learned them, and 0 for padding."""
 
 
 class Held(NamedTuple):
@@ -181,7 +182,7 @@ def recording_of(system: System, tracked: Tracked, cues: bool = False) -> Record
         inputs = inputs._replace(
             factors=adjustment.factors or None,
             observed_pixels=tiles.pixels,
-            observation_weights=np.ones_like(tiles.weight),
+            observation_weights=tiles.weight / observation_weights(params, adjustment.variance),
         )
     elif added:
         graph = _graph(slam, added, loops, [slam.map.keyframes[i] for i in segment.keyframes], room)

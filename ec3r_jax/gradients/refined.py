@@ -33,8 +33,7 @@ def through_adjustment(
         (problem, start, tile, column, variance), pixels, factor, points = window
         weight = (problem.tiles.weight > 0) * observation_weights(params, variance)
         tiles = problem.tiles._replace(
-            weight=weight if factor is None else weight * factor,
-            pixels=problem.tiles.pixels if pixels is None else pixels,
+            weight=weight * factor, pixels=problem.tiles.pixels if pixels is None else pixels
         )
         chosen = jnp.minimum(held.lens_precision, problem.lens_precision[1:])
         problem = problem._replace(
@@ -51,7 +50,8 @@ def through_adjustment(
         found = differentiable_adjust(problem, start, effort)
         return found.lens - start.lens, _measured(problem, found, tile, column, points)
 
-    windows = held[:5], inputs.observed_pixels, inputs.observation_weights
+    weighed = record.inputs if inputs.observation_weights is None else inputs
+    windows = held[:5], inputs.observed_pixels, weighed.observation_weights
     still = jnp.zeros_like(held.estimate.lens[0])
     if held.placement is None:
         shift, keyframes = adjust(still, (*row_of(windows, 0), record.points))

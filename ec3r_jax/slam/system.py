@@ -14,6 +14,7 @@ from ec3r_jax.features.base import Features
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.features.curvature import Curvature
 from ec3r_jax.features.places import hashed_place
+from ec3r_jax.networks.weigher import Weigher, read_weigher
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.loops.localisation import Atlas, atlas_of
 from ec3r_jax.slam.mapping.keyframes import Keyframe
@@ -44,6 +45,7 @@ class System:
     extend: bool = False
     atlas: Atlas | None = field(default=None, repr=False)
     """`within`, ready to be searched."""
+    weigher: Weigher | None = field(default=None, repr=False)
 
     @cached_property
     def params(self) -> Params:
@@ -107,6 +109,7 @@ def configure(
         )
     if factors and not settings.refine:
         raise Ec3rError("factors act in the final bundle adjustment, which refine=False leaves out")
+    weigher = read_weigher(settings.weighing)
     features = features or _features(settings)
     reconstructor = reconstructor or _reconstructor(settings)
     if getattr(reconstructor, "learned", False):
@@ -114,7 +117,7 @@ def configure(
     if settings.edge_terms != "none":
         reconstructor = EdgeAware(reconstructor, settings.edge_terms, settings.solver)
     parts = features, reconstructor, _place(settings), tuple(factors)
-    return System(settings, *parts, within, extend, atlas_of(within, extend, features))
+    return System(settings, *parts, within, extend, atlas_of(within, extend, features), weigher)
 
 
 # The networks are imported on demand: Flax and Orbax take seconds to load.

@@ -41,6 +41,17 @@ class Footage(NamedTuple):
         tagged = np.isfinite(focals)
         return np.where(tagged, focals, np.median(focals[tagged])) if tagged.any() else None
 
+    def scores(self, keyframes: list[Keyframe]) -> Float[np.ndarray, "m k"]:
+        """The tracker's. A point that it did not follow there has 1."""
+
+        def of(keyframe: Keyframe) -> np.ndarray:
+            frame, pixels = self.history.frame(keyframe.frame), keyframe.points.pixels
+            if frame.pixels.shape != pixels.shape:
+                return np.ones(len(pixels), np.float32)
+            return np.where((frame.pixels == pixels).all(1), frame.score, 1)
+
+        return np.stack([of(keyframe) for keyframe in keyframes])
+
     def is_mixed(self) -> bool:
         """Whether its images came in more than one size."""
         return len({framing[:2] for framing in self.history.framings}) > 1

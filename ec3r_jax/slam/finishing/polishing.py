@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ec3r_jax.networks.weigher import Weigher
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.optics import Optics
@@ -28,6 +29,7 @@ class Polisher(NamedTuple):
     """A sensor or a map will say where the camera was, even if the images show no parallax."""
     recorded: bool = False
     """Keep the windows for a replay, which has none with factors or without travel."""
+    weigher: Weigher | None = None
 
     def refined(
         self, segment: Segment, factors: tuple[Factor, ...] = (), is_trial: bool = False
@@ -43,6 +45,8 @@ class Polisher(NamedTuple):
             self.settings.solver,
             segment.travels,
             is_trial,
+            self.footage.scores(keyframes) if self.recorded or self.weigher else None,
+            self.weigher,
         )
         single = self.whole or not segment.ordered
         with scope("refinement"):

@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ec3r_jax.geometry.camera import Camera
+from ec3r_jax.networks.weigher import Weigher
 from ec3r_jax.settings import Params
+from ec3r_jax.slam.finishing.cues import cues_of
 from ec3r_jax.slam.finishing.optics import Optics, revealed
-from ec3r_jax.slam.finishing.reobservation import Reobserved, reobserve
+from ec3r_jax.slam.finishing.reobservation import reobserve
 from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
 from ec3r_jax.slam.finishing.weighing import TRACKED, observation_weights
 from ec3r_jax.slam.frontend import shutter
@@ -17,7 +19,6 @@ from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.slam.mapping.keyframes import Keyframe, Link, links_among
 from ec3r_jax.slam.mapping.landmarks import (
     depths,
-    first_rows,
     longest,
     measure_tracks,
     spare_depths,
@@ -58,6 +59,9 @@ class Task(NamedTuple):
     travels: bool = True
     """False holds all keyframes at the origin, and all points at infinity."""
     is_trial: bool = False
+    scores: Float[np.ndarray, "n k"] | None = None
+    """The tracker's, of each keyframe's slots. Without them the result has no cues."""
+    weigher: Weigher | None = None
 
     def part(self, span: range) -> "Task":
         """A factor's row counts only if all its keyframes are in the span."""
@@ -66,6 +70,7 @@ class Task(NamedTuple):
             links=links_among(self.links, span),
             velocity=self.velocity[span],
             factors=restricted(self.factors, span),
+            scores=None if self.scores is None else self.scores[span],
         )
 
 
@@ -75,11 +80,9 @@ class Refined(NamedTuple):
     """From which the last adjustment began; its landmarks are that adjustment's priors."""
     scene: Scene
     observations: Observations
-    measured: Reobserved
-    """The same, before they were weighed."""
-    tracked: Observations
-    slot: Int[np.ndarray, " l"]
-    """Where the tracker saw the landmarks, and the slot in which it followed each."""
+    variance: Float[np.ndarray, " o"]
+    cues: Float[np.ndarray, "o f"] | None
+    """Of the observations, from which their weights came."""
     prior: Lens
     converged: bool
     """False if both adjustments ran out of iterations."""
@@ -143,7 +146,12 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = _slack(place(_reanchored(scene, sigma)), slacks[0])
     again = reobserve(scene, [keyframe.image for keyframe in keyframes], tracked)
     seen = swept(again.observations)
-    variance, seen = seen.weight, seen._replace(weight=observation_weights(params, seen.weight))
+    variance, weight, cues = seen.weight, observation_weights(params, seen.weight), None
+    if task.scores is not None:
+        size = keyframes[0].image.shape[1::-1]
+        cues = cues_of(again, tracked, task.scores.flat[cell], task.velocity, size)
+        weight = weight * task.weigher(cues) if task.weigher else weight
+    seen = seen._replace(weight=weight)
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
@@ -168,9 +176,8 @@ def refine(params: Params, task: Task) -> Refined | None:
         scene,
         final,
         seen,
-        again,
-        tracked,
-        cell[first_rows(tracked)] % tracks.track.shape[1],
+        variance,
+        cues,
         prior,
         settled or done,
         noise,

@@ -126,7 +126,7 @@ def _chain(system: System, slam: Slam, may_mask: bool) -> tuple[Polisher, list[S
         Segment({i: keyframes[i] for i in np.flatnonzero(labels == name).tolist()}, None, {}, False)
         for name in np.unique(labels[labels >= 0])
     ]
-    polisher = Polisher(system.params, system.settings, footage, optics)
+    polisher = Polisher(system.params, system.settings, footage, optics, weigher=system.weigher)
     return polisher, by_size(segments, history), hidden is not None
 
 
