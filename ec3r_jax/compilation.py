@@ -102,5 +102,5 @@ def jit_images(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _device() -> jax.Device:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

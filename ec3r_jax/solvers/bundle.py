@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ec3r_jax.solvers.schur import Eliminated
 from ec3r_jax.compilation import jit
 from ec3r_jax.solvers import factors, implicit, schur, subspace
 from ec3r_jax.solvers.kernels import cauchy
@@ -63,11 +64,11 @@ def subspace_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjust
 
 @jit
 def lens_variance(problem: Problem, estimate: Estimate) -> Float[Array, "6"]:
-    return _advance(problem, estimate, jnp.float32(MARGINAL_DAMPING)).lens_variance
+    return _advance(problem, estimate, jnp.float32(MARGINAL_DAMPING), None)[0].lens_variance
 
 
 def _minimised(
-    advance: Callable[[Problem, Estimate, Array], _Linearised],
+    advance: Callable[[Problem, Estimate, Array, Eliminated], tuple[_Linearised, Eliminated]],
     problem: Problem,
     start: Estimate,
     effort: Effort,
@@ -77,9 +78,9 @@ def _minimised(
         start, *map(jnp.ones_like, (start.lens, start.inverse_range, start.lens[0]))
     )
 
-    def step(x: _Linearised, damping: Array) -> _Linearised:
-        moved = advance(problem, x.estimate, damping)
-        return moved._replace(estimate=_settled(problem, moved.estimate, effort.thorough))
+    def step(x: _Linearised, damping: Array, room: Eliminated) -> tuple[_Linearised, Eliminated]:
+        moved, room = advance(problem, x.estimate, damping, room)
+        return moved._replace(estimate=_settled(problem, moved.estimate, effort.thorough)), room
 
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
@@ -88,6 +89,7 @@ def _minimised(
         effort,
         gain=lambda x: x.gain,
         correcting=True,
+        room=Eliminated.empty(problem, start.lens.dtype),
     )
     estimate, variance, sigma, _ = solution.value
     errors = _squared_errors(problem, estimate)
@@ -181,17 +183,17 @@ def _squared_errors(problem: Problem, estimate: Estimate) -> Float[Array, "t c p
     return jax.lax.fori_loop(0, problem.tile_count, fill, jnp.zeros_like(problem.tiles.weight))
 
 
-def _advance(problem: Problem, estimate: Estimate, damping: Array) -> _Linearised:
-    hessian, gradient, _, points = schur.reduce(problem, estimate, damping)
+def _advance(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> tuple[_Linearised, Eliminated]:
+    hessian, gradient, _, points = schur.reduce(problem, estimate, damping, room)
     probes = jnp.eye(len(gradient), LENS, LENS - len(gradient), dtype=gradient.dtype)
     solved = damped_solve(hessian, jnp.hstack([-gradient[:, None], probes]), damping)
     moved = retract(estimate, schur.back_substitute(problem, points, solved[:, 0]))
     gain = -jnp.sum(gradient * solved[:, 0])
-    return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2], gain)
+    return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2], gain), points
 
 
-def _subspace_advance(problem: Problem, estimate: Estimate, damping: Array) -> _Linearised:
-    step, gradient, points = subspace.camera_step(problem, estimate, damping)
+def _subspace_advance(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> tuple[_Linearised, Eliminated]:
+    step, gradient, points = subspace.camera_step(problem, estimate, damping, room)
     moved = retract(estimate, schur.back_substitute(problem, points, step))
     gain = -jnp.sum(gradient * step)
-    return _Linearised(moved, jnp.ones_like(moved.lens), points.root[:, 2, 2], gain)
+    return _Linearised(moved, jnp.ones_like(moved.lens), points.root[:, 2, 2], gain), points

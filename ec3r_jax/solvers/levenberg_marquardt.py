@@ -41,16 +41,18 @@ class _Search(NamedTuple):
     bold: Any
     on_wall: Bool[Array, ""]
     """Whether the next step is to correct `bold`."""
+    room: Any
 
 
 def minimise(
     cost: Callable[[Any], Array],
-    advance: Callable[[Any, Array], Any],
+    advance: Callable[..., Any],
     start: Any,
     effort: Effort,
     damping: float = 1e-4,
     gain: Callable[[Any], Array | float] = lambda _: jnp.inf,
     correcting: bool = False,
+    room: Any = None,
 ) -> Solution:
     """Lowers `cost` until a step hardly changes it.
 
@@ -59,16 +61,17 @@ def minimise(
 
     A long step along a curved valley lands on its wall. If the problem allows `correcting` and the
     effort is thorough, such a step is judged only after a shorter one has come down from there.
+
+    Given `room`, which is memory for a step to overwrite, `advance` also takes and returns that.
     """
     iterations, tolerance, enough, thorough = effort
 
     def iterate(carry: _Search) -> _Search:
-        best, damping, bold, on_wall = carry
+        best, damping, bold, on_wall, room = carry
+        at = best.value, damping
         if correcting:
-            origin = _chosen(on_wall, bold, best.value)
-            trial = advance(origin, jnp.where(on_wall, jnp.maximum(damping, CORRECTING), damping))
-        else:
-            trial = advance(best.value, damping)
+            at = _chosen(on_wall, (bold, jnp.maximum(damping, CORRECTING)), at)
+        trial, room = (advance(*at), None) if room is None else advance(*at, room)
         trial_cost = cost(trial)
         better = trial_cost < best.cost
         done = jnp.abs(best.cost - trial_cost) <= tolerance * best.cost
@@ -82,15 +85,14 @@ def minimise(
         wall = correcting & thorough & ~better & ~on_wall & jnp.isfinite(trial_cost)
         factor = jnp.where(better, jnp.where(on_wall, 1.0, 0.2), jnp.where(wall, 1.0, 10.0))
         damping = jnp.maximum(damping * factor, MIN_DAMPING)
-        return _Search(solution, damping, trial if correcting else None, wall)
+        return _Search(solution, damping, trial if correcting else None, wall, room)
 
     def unfinished(carry: _Search) -> Array:
         return (carry.best.iterations < iterations) & ~carry.best.converged
 
     first = Solution(start, cost(start), jnp.int32(0), jnp.bool_(False))
-    search = _Search(
-        first, jnp.full_like(first.cost, damping), start if correcting else None, first.converged
-    )
+    bold = start if correcting else None
+    search = _Search(first, jnp.full_like(first.cost, damping), bold, first.converged, room)
     return jax.lax.while_loop(unfinished, iterate, search).best
 
 

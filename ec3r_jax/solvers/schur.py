@@ -35,11 +35,10 @@ class Eliminated(NamedTuple):
 
     @staticmethod
     def empty(problem: Problem, dtype: DTypeLike) -> "Eliminated":
-        """Room for every tile's. Filling it would cost a third as much as using it."""
+        """Room for every tile's."""
         tiles, width, points = problem.tiles.weight.shape
         shapes = (3, 3, points), (_width(problem) * width, 3 * points), (LENS + 1, 3 * points)
-        root = jnp.zeros((tiles, *shapes[0]), dtype)
-        return Eliminated(root, *(jax.lax.empty((tiles, *shape), dtype) for shape in shapes[1:]))
+        return Eliminated(*(jnp.zeros((tiles, *shape), dtype) for shape in shapes))
 
     def put(self, index: Array, tile: "Eliminated") -> "Eliminated":
         return Eliminated(*(a.at[index].set(b) for a, b in zip(self, tile, strict=True)))
@@ -54,8 +53,13 @@ class Reduced(NamedTuple):
     points: Eliminated
 
 
-def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
-    """Eliminates the points. The last row and column of the sum carry the gradient."""
+def reduce(
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None = None
+) -> Reduced:
+    """Eliminates the points, into the `room` of an earlier step if there is one.
+
+    The last row and column of the sum carry the gradient.
+    """
     width, cameras = problem.tiles.camera.shape[1], len(problem.fixed)
     w = estimate.width()
 
@@ -73,7 +77,7 @@ def reduce(problem: Problem, estimate: Estimate, damping: Array) -> Reduced:
         return system.at[at[:, None], at[None]].add(local), kept.put(index, eliminated)
 
     size, dtype = w * cameras + LENS + 1, estimate.lens.dtype
-    start = jnp.zeros((size, size), dtype), Eliminated.empty(problem, dtype)
+    start = jnp.zeros((size, size), dtype), room or Eliminated.empty(problem, dtype)
     system, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
     free, prior, pull = priors(problem, estimate)
     hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)

@@ -33,10 +33,10 @@ class Blocks(NamedTuple):
 
 
 def camera_step(
-    problem: Problem, estimate: Estimate, damping: Array
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None = None
 ) -> tuple[Float[Array, " m"], Float[Array, " m"], Eliminated]:
     """The step and the gradient of the system that `schur.reduce` would build, and the points."""
-    gram, points = blocks = _linearise(problem, estimate, damping)
+    gram, points = blocks = _linearise(problem, estimate, damping, room)
     free, prior, pull = schur.priors(problem, estimate)
     held = jnp.append(gram[:, :6, -1], gram[:, 6:-1, -1].sum(0) + pull)
     gradient = free * (held + _through_points(problem, points, 0 * held, 1.0))
@@ -61,14 +61,14 @@ def camera_step(
     return _each(root.mT, white), gradient, points
 
 
-def _linearise(problem: Problem, estimate: Estimate, damping: Array) -> Blocks:
+def _linearise(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> Blocks:
     def add(index: Array, blocks: Blocks) -> Blocks:
         tile, x = tile_of(problem, estimate, index)
         gram, points = schur.eliminate(tile, x, problem.kernel_scale, damping)
         return Blocks(blocks.gram.at[tile.camera].add(gram), blocks.points.put(index, points))
 
     gram = jnp.zeros((len(problem.fixed), 7 + LENS, 7 + LENS), estimate.lens.dtype)
-    start = Blocks(gram, Eliminated.empty(problem, gram.dtype))
+    start = Blocks(gram, room or Eliminated.empty(problem, gram.dtype))
     return jax.lax.fori_loop(0, problem.tile_count, add, start)
 
 

@@ -15,6 +15,8 @@ from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem, Tiles
 
 TILE_CAMERAS = 16
+NARROW = 6
+"""A problem of so few frames, as most submaps are, has tiles of as many rows."""
 TILE_POINTS = 256
 MIN_TILES = 16
 OVERCONFIDENCE = 5.0
@@ -128,20 +130,22 @@ def pack(
     observations: Observations,
     lens_prior: Lens,
     kernel_scale: float,
-    least: tuple[int, int] = (MIN_TILES, TILE_CAMERAS),
+    least: tuple[int, int] | None = None,
 ) -> Packed:
     """The problem in tiles, at capacities of tiles and of cameras that double from `least`."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
-    tiles = capacity(len(cameras), least[0])
+    least = least or (MIN_TILES, NARROW if frames <= NARROW else TILE_CAMERAS)
+    tiles, rows = capacity(len(cameras), least[0]), min(least[1], TILE_CAMERAS)
+    cameras = cameras[:, :rows]
     row_of = np.full((len(cameras), frames + 1), -1)
-    np.put_along_axis(row_of, cameras, np.arange(TILE_CAMERAS)[None], 1)
+    np.put_along_axis(row_of, cameras, np.arange(rows)[None], 1)
     row = row_of[tile[observations.landmark], observations.frame]
     used = row >= 0
     slot = tile[observations.landmark[used]], row[used], column[observations.landmark[used]]
 
     def by_observation(values: np.ndarray) -> np.ndarray:
-        out = np.zeros((tiles, TILE_CAMERAS, TILE_POINTS, *values.shape[1:]), np.float32)
+        out = np.zeros((tiles, rows, TILE_POINTS, *values.shape[1:]), np.float32)
         out[slot] = values[used]
         return out.swapaxes(-1, -2) if values.ndim > 1 else out
 
