@@ -79,7 +79,7 @@ def jit(
         return jax.jit(function, static_argnames=static, compiler_options=compiler_options(images))
 
     @functools.cache
-    def stored(device: jax.Device) -> Any:
+    def cached(device: jax.Device) -> Any:
         # A stored program's results are tied to their device, and fresh arrays are not. Unless the
         # device is named, each mixture of the two is compiled apart.
         here = jax.sharding.make_single_device_sharding(device)
@@ -92,13 +92,18 @@ def jit(
             return nested(*args, **kwargs)
         if static or not program_cache.is_open():
             return outermost()(*args, **kwargs)
-        return stored(_device())(args, kwargs)
+        return cached(_device())(args, kwargs)
 
     return call
 
 
 def jit_images(function: Callable[P, R]) -> Callable[P, R]:
     return jit(function, images=True)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, computed once. On a CPU, only a branch stops XLA from redoing it in each consumer."""
+    return jax.lax.cond(jnp.isnan(x.ravel()[0]), jnp.zeros_like, lambda same: same, x)
 
 
 def _device() -> jax.Device:

@@ -1,19 +1,20 @@
 """Spreading independent work over the cores."""
 
 import importlib
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
+from itertools import islice
 from typing import TypeVar
 
 import cv2
 from threadpoolctl import ThreadpoolController
 
-MAX_THREADS = 4
+MAX_THREADS = 8
+"""Each holds the arrays of one item, so this bounds the memory too."""
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -61,8 +62,15 @@ def prefetched(items: Iterator[T], ahead: int) -> Generator[T]:
 
 def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:
     """In order, on a few threads: one item's operations are too small for XLA to spread out."""
-    pool = ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(min(MAX_THREADS, cv2.getNumberOfCPUs()))
     try:
         return list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_order(work: Callable[[S], T], items: Iterable[S], at_once: int = 16) -> Iterator[T]:
+    """As `in_threads`, but it holds few results at once."""
+    remaining = iter(items)
+    while some := list(islice(remaining, at_once)):
+        yield from in_threads(work, some)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ec3r_jax.compilation import stored
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.networks.layers import (
     Conv,
@@ -121,8 +122,8 @@ def _standard_grey(image: Array, dtype: jnp.dtype) -> Float[Array, "h w"]:
 def _neighbourhood_maximum(heat: Float[Array, "h w"]) -> Float[Array, "h w"]:
     """The maximum over 5x5 pixels of a map that is not negative."""
     height, width = heat.shape
-    padded = jnp.pad(heat, 2)
-    columns = functools.reduce(jnp.maximum, [padded[i : i + height] for i in range(5)])
+    padded = stored(jnp.pad(heat, 2))
+    columns = stored(functools.reduce(jnp.maximum, [padded[i : i + height] for i in range(5)]))
     return functools.reduce(jnp.maximum, [columns[:, i : i + width] for i in range(5)])
 
 
@@ -150,11 +151,11 @@ def select_keypoints(
     maps: Maps, image_shape: tuple[int, ...], max_keypoints: int, threshold: ArrayLike
 ) -> Keypoints:
     """The best local maxima of the heat map above `threshold`, weighted by reliability."""
-    heat = from_cells(jax.nn.softmax(maps.keypoint_logits)[..., :-1], CELL)[..., 0]
+    heat = stored(from_cells(jax.nn.softmax(maps.keypoint_logits)[..., :-1], CELL)[..., 0])
     height, width = heat.shape
     peaks = jnp.where((heat >= _neighbourhood_maximum(heat)) & (heat > threshold), heat, 0)
     # The official sampler drops the last row and column, and the first pixel.
-    peaks = peaks[:-1, :-1].at[0, 0].set(0)
+    peaks = stored(peaks).at[0, 0].set(0)[:-1, :-1]
 
     # Two peaks in one 3x3 block would be a tie, so each block has one candidate.
     peaks = jnp.pad(peaks, ((0, -(height - 1) % 3), (0, -(width - 1) % 3)))

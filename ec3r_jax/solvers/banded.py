@@ -5,12 +5,12 @@ of `width` nodes then couple only to the next run, and Cholesky's method is a sc
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -55,23 +55,26 @@ def solve(
     index = (column // width, side, row % width, slice(None), column % width)
     blocks = blocks.at[index].add(products, mode="drop").reshape(runs, 2, width * d, width * d)
 
-    def forward(carry: tuple[Array, Array], run: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (left, solved), ((diagonal, below), right) = carry, run
-        remainder = diagonal - jnp.matmul(left.T, left, precision="highest")
+    solved = partial(jax.lax.linalg.triangular_solve, lower=True)
+
+    def forward(run: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Overwrites a run's two blocks with their factors, transposed as LAPACK holds them."""
+        blocks, right, left = carry
+        remainder = blocks[run, 0] - jnp.matmul(left, left.T, precision="highest")
         remainder += damping * jnp.eye(len(left), dtype=left.dtype)
-        factor = jnp.linalg.cholesky(remainder, symmetrize_input=False)
-        right -= jnp.matmul(solved, left, precision="highest")
-        both = solve_triangular(factor, jnp.hstack([below.T, right[:, None]]), lower=True)
-        return (both[:, :-1], both[:, -1]), (factor, both)
+        factor = jnp.linalg.cholesky(remainder.T, symmetrize_input=False)
+        own = right[run] - jnp.matmul(left, right[run - 1], precision="highest")
+        own = solved(factor, own[:, None], left_side=True)[:, 0]
+        left = solved(factor, blocks[run, 1].T, left_side=True).T
+        return blocks.at[run].set(jnp.stack([factor.T, left])), right.at[run].set(own), left
 
     def backward(later: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, both = run
-        right = both[:, -1] - jnp.matmul(both[:, :-1], later, precision="highest")
-        step = solve_triangular(factor, right, lower=True, trans=1)
+        (factor, below), right = run
+        right -= jnp.matmul(later, below, precision="highest")
+        step = solved(factor.T, right[:, None], left_side=True, transpose_a=True)[:, 0]
         return step, step
 
-    none = jnp.zeros(width * d, zeros.dtype)
-    start = jnp.zeros_like(blocks[0, 0]), none
-    _, factors = jax.lax.scan(forward, start, (blocks, -gradient.reshape(runs, -1)))
-    _, steps = jax.lax.scan(backward, none, factors, reverse=True)
+    start = blocks, -gradient.reshape(runs, -1), jnp.zeros_like(blocks[0, 0])
+    blocks, right, _ = jax.lax.fori_loop(0, runs, forward, start)
+    _, steps = jax.lax.scan(backward, jnp.zeros_like(right[0]), (blocks, right), reverse=True)
     return (scale * steps.reshape(-1, d))[ordering.position]

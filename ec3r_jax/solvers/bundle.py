@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ec3r_jax.solvers.schur import Eliminated
 from ec3r_jax.compilation import jit
 from ec3r_jax.solvers import factors, implicit, schur, subspace
 from ec3r_jax.solvers.kernels import cauchy
@@ -26,6 +25,7 @@ from ec3r_jax.solvers.reprojection import (
     retract,
     tile_of,
 )
+from ec3r_jax.solvers.schur import Eliminated
 from ec3r_jax.trees import row_of
 
 MARGINAL_DAMPING = 1e-6
@@ -183,7 +183,9 @@ def _squared_errors(problem: Problem, estimate: Estimate) -> Float[Array, "t c p
     return jax.lax.fori_loop(0, problem.tile_count, fill, jnp.zeros_like(problem.tiles.weight))
 
 
-def _advance(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> tuple[_Linearised, Eliminated]:
+def _advance(
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None
+) -> tuple[_Linearised, Eliminated]:
     hessian, gradient, _, points = schur.reduce(problem, estimate, damping, room)
     probes = jnp.eye(len(gradient), LENS, LENS - len(gradient), dtype=gradient.dtype)
     solved = damped_solve(hessian, jnp.hstack([-gradient[:, None], probes]), damping)
@@ -192,7 +194,9 @@ def _advance(problem: Problem, estimate: Estimate, damping: Array, room: Elimina
     return _Linearised(moved, jnp.diagonal(solved[-LENS:, 1:]), points.root[:, 2, 2], gain), points
 
 
-def _subspace_advance(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> tuple[_Linearised, Eliminated]:
+def _subspace_advance(
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None
+) -> tuple[_Linearised, Eliminated]:
     step, gradient, points = subspace.camera_step(problem, estimate, damping, room)
     moved = retract(estimate, schur.back_substitute(problem, points, step))
     gain = -jnp.sum(gradient * step)

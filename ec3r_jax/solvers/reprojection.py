@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
+from ec3r_jax.compilation import stored
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import MAX_RADIUS_SQUARED, Camera
 from ec3r_jax.solvers.factors import Chart, Factor
@@ -126,11 +127,6 @@ def tile_of(problem: Problem, estimate: Estimate, index: Array) -> tuple[Tiles, 
     points = estimate.direction[index], estimate.inverse_range[index]
     zoom = None if estimate.zoom is None else estimate.zoom[tile.camera]
     return tile, Estimate(poses, estimate.lens, *points, (), zoom)
-
-
-def stored(x: Array) -> Array:
-    """`x`, computed once. On a CPU, only a branch stops XLA from redoing it in each consumer."""
-    return jax.lax.cond(jnp.isnan(x.ravel()[0]), jnp.zeros_like, lambda same: same, x)
 
 
 def _move(poses: Float[Array, "c 4 4"], v: Float[Array, "3 p"], weight: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
+from ec3r_jax.compilation import stored
 from ec3r_jax.solvers import factors
 from ec3r_jax.solvers.levenberg_marquardt import damped_solve
 from ec3r_jax.solvers.reprojection import (
@@ -19,7 +20,6 @@ from ec3r_jax.solvers.reprojection import (
     chart,
     columns,
     jacobians,
-    stored,
     tile_of,
 )
 

@@ -61,7 +61,9 @@ def camera_step(
     return _each(root.mT, white), gradient, points
 
 
-def _linearise(problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None) -> Blocks:
+def _linearise(
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None
+) -> Blocks:
     def add(index: Array, blocks: Blocks) -> Blocks:
         tile, x = tile_of(problem, estimate, index)
         gram, points = schur.eliminate(tile, x, problem.kernel_scale, damping)

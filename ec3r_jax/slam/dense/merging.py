@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from ec3r_jax.arrays import Bulk, Keep, joined
 from ec3r_jax.slam.dense.grid import Lens
 from ec3r_jax.slam.results import Cloud, View
+from ec3r_jax.threads import in_threads
 
 SPACING = 0.8
 """The side of a cube, in pixels of the grid at the usual depth."""
@@ -67,8 +68,11 @@ def _averaged(rows: Rows) -> tuple[np.ndarray, ...]:
     weight = rows[_CONFIDENCE].astype(float) ** 2
     total = np.bincount(cube, weight)
     mean = np.empty((len(total), _SIDE), np.float32)
-    for field in range(_SIDE):
+
+    def average(field: int) -> None:
         mean[:, field] = np.bincount(cube, weight * rows[field]) / total
+
+    in_threads(average, range(_SIDE))
     length = np.linalg.norm(mean[:, _NORMAL], axis=1, keepdims=True)
     normals = mean[:, _NORMAL] / np.maximum(length, 1e-20)
     return (

@@ -7,7 +7,7 @@ by mistake, as repeated facades do, has no say.
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,7 +36,11 @@ DEMANDS = ((40, 0.4), (12, 0.25))
 """The inliers of a pose, and their share. The second serves only when nothing meets the first."""
 HYPOTHESES = 512
 
-_pnp_ransac = jit(partial(pnp_ransac, hypotheses=HYPOTHESES))
+
+@jit
+def _pnp_ransac(*arguments: Any) -> Any:
+    """It has a name, by which the program cache finds it."""
+    return partial(pnp_ransac, hypotheses=HYPOTHESES)(*arguments)
 
 
 class Ranged(NamedTuple):
