@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ec3r_jax.compilation import stored
 from ec3r_jax.geometry import ransac, rigid
-from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate
+from ec3r_jax.geometry.triangulation import InverseDepth, Rays, triangulate, turned
 
 RayRows = Float[Array, "n 3"]
 
@@ -24,14 +25,14 @@ def homography_ransac(
     hypotheses: int = 128,
 ) -> ransac.Consensus:
     """The matrix H for which H a is parallel to b."""
-    zero = jnp.zeros_like(a)
+    zero, (ours, theirs) = jnp.zeros_like(a), _apart(a, b)
     rows = jnp.stack(
         [jnp.hstack([a, zero, -b[:, :1] * a]), jnp.hstack([zero, a, -b[:, 1:2] * a])], 1
     )
 
     def squared_error(homography: Array) -> Array:
-        moved = rigid.compose(a, homography.T)
-        return jnp.sum((moved[:, :2] / moved[:, 2:] - b[:, :2]) ** 2, -1)
+        x, y, z = turned(homography, ours)
+        return (x / z - theirs.x) ** 2 + (y / z - theirs.y) ** 2
 
     samples = ransac.sample(key, valid.astype(a.dtype), hypotheses, 4)
     return _null_space_ransac(samples, rows, squared_error, valid, threshold)
@@ -50,10 +51,11 @@ def epipolar_ransac(
     Its singular values are left free, because the rays come from a guessed focal length.
     """
     rows = (b[:, :, None] * a[:, None, :]).reshape(-1, 1, 9)
+    ours, theirs = _apart(a, b)
 
     def squared_error(matrix: Array) -> Array:
-        line_b, line_a = rigid.compose(a, matrix.T), rigid.compose(b, matrix)
-        return jnp.sum(line_b * b, -1) ** 2 / jnp.sum(line_b[:, :2] ** 2 + line_a[:, :2] ** 2, -1)
+        (x, y, z), (u, v, _) = turned(matrix, ours), turned(matrix.T, theirs)
+        return (x * theirs.x + y * theirs.y + z) ** 2 / (x * x + y * y + u * u + v * v)
 
     samples = ransac.sample(key, valid.astype(a.dtype), hypotheses, 8)
     return _null_space_ransac(samples, rows, squared_error, valid, threshold)
@@ -83,6 +85,23 @@ def two_view_motions(
     return candidates[jnp.stack(picks)]
 
 
+def _apart(a: RayRows, b: RayRows) -> tuple[Rays, Rays]:
+    x, y, u, v = stored(jnp.concatenate([a[:, :2], b[:, :2]], 1).T)
+    return Rays(x, y), Rays(u, v)
+
+
+def _null_vector(rows: Float[Array, "8 9"]) -> Float[Array, "9"]:
+    """By Gram-Schmidt. Batches of LAPACK's SVD are slower, and deadlock if two threads run them."""
+
+    def remove(left: Array, index: Array) -> tuple[Array, None]:
+        axis = rigid.unit(left[index])
+        return left - jnp.sum(left * axis[None], 1, keepdims=True) * axis[None], None
+
+    both = jnp.concatenate([rows, jnp.eye(9, dtype=rows.dtype)])
+    left = jax.lax.scan(remove, both, jnp.arange(len(rows)))[0][len(rows) :]
+    return rigid.unit(left[jnp.argmax(jnp.diagonal(left))])
+
+
 def _null_space_ransac(
     samples: Array,
     rows: Float[Array, "n r 9"],
@@ -98,7 +117,7 @@ def _null_space_ransac(
     return ransac.linear_ransac(
         samples,
         lambda weights: solve(weights[:, None, None] * rows),
-        lambda picked: solve(rows[picked]),
+        lambda picked: _null_vector(rows[picked].reshape(-1, 9)).reshape(3, 3),
         squared_error,
         valid,
         threshold,

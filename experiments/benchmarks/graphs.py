@@ -20,7 +20,7 @@ SIGMAS = np.array([0.02] * 3 + [0.004] * 3 + [0.01])
 
 @one_blas_thread()
 def solve(nodes: Sim3, edges: Edges, scale: bool) -> float:
-    """Half the final chi-squared. The ordering is part of the work, and BLAS is held as in a run."""
+    """Half the final chi-squared. The ordering counts as work, and BLAS is held as in a run."""
     free = np.ones((len(nodes.wxyz_xyz_log_scale), 7 if scale else 6), bool)
     free[0] = False
     return float(optimise(nodes, edges, free, band_ordering(edges.ends, len(free))).cost) / 2

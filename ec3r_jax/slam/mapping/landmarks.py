@@ -69,19 +69,35 @@ def measure_tracks(
     usual_depth: Float[np.ndarray, " n"],
 ) -> Landmarks:
     """The same, with the sigma that exact cameras leave in place of a wide one."""
-    landmark, poses = observations.landmark, world_from_camera[observations.frame]
-    rays = np.einsum("oij,oj->oi", poses[:, :3, :3], camera.rays(observations.pixels))
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    first = first_rows(observations)
-    anchor, origin, direction = observations.frame[first], poses[first, :3, 3], rays[first]
+    landmark, first = observations.landmark, first_rows(observations)
+    rays, centres = world_rays(world_from_camera, camera, observations.frame, observations.pixels)
+    anchor, origin, direction = observations.frame[first], centres[:, first], rays[:, first]
     # The point is on a ray when offset + inverse range * slope = 0.
-    offset = np.cross(rays, direction[landmark]) * camera.focal
-    slope = np.cross(rays, origin[landmark] - poses[:, :3, 3]) * camera.focal
+    offset = crossed(rays, direction.take(landmark, 1)) * camera.focal
+    slope = crossed(rays, origin.take(landmark, 1) - centres) * camera.focal
     usual = 1 / usual_depth[anchor]
-    precision = np.bincount(landmark, np.sum(slope**2, 1), len(first)) + 4 / usual**2
-    pull = 4 / usual - np.bincount(landmark, np.sum(slope * offset, 1), len(first))
+    precision = np.bincount(landmark, np.sum(slope**2, 0), len(first)) + 4 / usual**2
+    pull = 4 / usual - np.bincount(landmark, np.sum(slope * offset, 0), len(first))
     inverse_range = np.clip(pull / precision, 0.02 * usual, 10 * usual)
-    return Landmarks(origin, direction, inverse_range, precision**-0.5, anchor)
+    return Landmarks(origin.T, direction.T, inverse_range, precision**-0.5, anchor)
+
+
+def world_rays(
+    world_from_camera: Float[np.ndarray, "n 4 4"],
+    camera: Camera,
+    frame: Int[np.ndarray, " o"],
+    pixels: Float[np.ndarray, "o 2"],
+) -> tuple[Float[np.ndarray, "3 o"], Float[np.ndarray, "3 o"]]:
+    """Unit rays, and where they start. NumPy is several times faster on rows of x, y and z."""
+    x, y = ((pixels[:, axis] - camera.centre[axis]) / camera.focal for axis in (0, 1))
+    shrink = camera.undistortion(x * x + y * y)
+    columns = np.ascontiguousarray(world_from_camera[:, :3].T).take(frame, 2)
+    rays = columns[0] * (shrink * x) + columns[1] * (shrink * y) + columns[2]
+    return rays / np.sqrt(np.sum(rays * rays, 0)), columns[3]
+
+
+def crossed(a: Float[np.ndarray, "3 *o"], b: Float[np.ndarray, "3 *o"]) -> np.ndarray:
+    return np.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
 
 
 def depths(

@@ -12,7 +12,13 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.finishing.rebuilding.view_graph import Pair, ViewGraph
 from ec3r_jax.slam.finishing.refinement import usual_depths_of
 from ec3r_jax.slam.mapping.keyframes import Keyframe
-from ec3r_jax.slam.mapping.landmarks import measure_tracks, observe, reprojection_errors
+from ec3r_jax.slam.mapping.landmarks import (
+    crossed,
+    measure_tracks,
+    observe,
+    reprojection_errors,
+    world_rays,
+)
 from ec3r_jax.solvers.tiling import Landmarks, Observations
 
 
@@ -73,9 +79,8 @@ def triangulated(
     frame, feature = np.divmod(cells, room)
     pixels = graph.pixels[np.array(members)[frame], feature]
 
-    rays = np.einsum("oij,oj->oi", poses[frame, :3, :3], camera.rays(pixels))
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    sound = ends[_epipolar_error(rays[ends], poses[frame[ends], :3, 3]) < limit / camera.focal]
+    rays, centres = (v.take(ends.T, 1) for v in world_rays(poses, camera, frame, pixels))
+    sound = ends[_epipolar_error(rays, centres) < limit / camera.focal]
     ties = coo_array((np.ones(len(sound)), tuple(sound.T)), (len(cells), len(cells)))
     name = connected_components(ties, directed=False)[1]
     for allowed in (3 * limit, limit, None):
@@ -105,13 +110,13 @@ def _by_area(pair: np.ndarray, places: Float[np.ndarray, "m 2"]) -> Float[np.nda
 
 
 def _epipolar_error(
-    rays: Float[np.ndarray, "m 2 3"], centres: Float[np.ndarray, "m 2 3"]
+    rays: Float[np.ndarray, "3 2 m"], centres: Float[np.ndarray, "3 2 m"]
 ) -> Float[np.ndarray, " m"]:
     """In radians: how far two rays are from meeting, in front of both cameras or at infinity."""
-    baseline = centres[:, 1] - centres[:, 0]
-    baseline /= np.linalg.norm(baseline, axis=1, keepdims=True) + 1e-30
-    across = np.cross(baseline[:, None], rays)
-    sine, cosine = np.linalg.norm(across, axis=2), np.einsum("mi,mji->mj", baseline, rays)
-    skew = np.abs(np.sum(across[:, 0] * rays[:, 1], 1)) / (np.hypot(*sine.T) + 1e-9)
+    baseline = centres[:, 1:] - centres[:, :1]
+    baseline /= np.sqrt(np.sum(baseline**2, 0)) + 1e-30
+    across = crossed(baseline, rays)
+    sine, cosine = np.sqrt(np.sum(across**2, 0)), np.sum(baseline * rays, 0)
+    skew = np.abs(np.sum(across[:, 0] * rays[:, 1], 0)) / (np.sqrt(np.sum(sine**2, 0)) + 1e-9)
     angle = np.arctan2(sine, cosine)
-    return np.maximum(skew, angle[:, 0] - angle[:, 1])
+    return np.maximum(skew, angle[0] - angle[1])

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -128,8 +128,9 @@ def with_invariant_matches(
     keypoints, (height, width) = in_threads(described, keyframes), keyframes[0].image.shape[:2]
     camera = Camera.centred(max(width, height), width, height)
 
-    def verified(pair: Pair, rows: Matches) -> Matches:
-        a, b, rows = keypoints[pair[0]], keypoints[pair[1]], rows[:ROOM]
+    def verified(count: int, pair: Pair) -> Matches:
+        a, b = keypoints[pair[0]], keypoints[pair[1]]
+        rows = invariant.match(a, b, count)[:ROOM]
         if len(rows) < MIN_MATCHES:
             return rows[:0]
         rays = padded_rays(camera, np.stack([a.pixels[rows[:, 0]], b.pixels[rows[:, 1]]]), ROOM)
@@ -137,9 +138,7 @@ def with_invariant_matches(
         return rows[np.asarray(found.inliers)[: len(rows)]]
 
     def matched(pairs: list[Pair], count: int = invariant.FEW) -> dict[Pair, Matches]:
-        raw = in_threads(lambda p: invariant.match(keypoints[p[0]], keypoints[p[1]], count), pairs)
-        # One at a time: batched decompositions from two threads can deadlock XLA's thread pool.
-        return {pair: verified(pair, rows) for pair, rows in zip(pairs, raw, strict=True)}
+        return dict(zip(pairs, in_threads(partial(verified, count), pairs), strict=True))
 
     found = matched(_in_time(len(keyframes)))
     if revisits:
