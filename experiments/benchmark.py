@@ -3,7 +3,7 @@
     python experiments/benchmark.py XYZ [--parts whole xfeat ...]
 
 It needs the extra `peers`, and an idle machine with Linux or macOS.
-All parts together take about 45 minutes on two cores.
+All parts together take over an hour on two cores.
 """
 
 import importlib
@@ -15,7 +15,19 @@ import tyro
 from benchmarks.timing import Options
 
 Part = Literal[
-    "whole", "transfers", "xfeat", "pnp", "graphs", "vggt", "long", "photos", "versions", "release"
+    "machine",
+    "whole",
+    "live",
+    "castle",
+    "transfers",
+    "xfeat",
+    "pnp",
+    "graphs",
+    "vggt",
+    "long",
+    "photos",
+    "versions",
+    "release",
 ]
 
 

@@ -15,7 +15,7 @@ LAYERS = {
     "": "geometry solvers networks features slam gradients io surface export evaluation batch"
     " studies cli",
     "slam": "captures results spill frontend dense mapping loops sensors state system finishing"
-    " stages steps running",
+    " stages steps lookout running",
     "io": "text files ply trajectory settings_file inputs runs",
 }
 

@@ -16,8 +16,9 @@ from ec3r_jax.export.preview import Previewer
 from ec3r_jax.export.viewer import MAX_POINTS, Viewer
 from ec3r_jax.io.trajectory import Trajectory, encode_trajectory
 from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.lookout import Tell
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.running import Watcher, advance_all
+from ec3r_jax.slam.running import advance_all
 from ec3r_jax.slam.stages.reports import Report
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import start
@@ -38,7 +39,7 @@ def rehearse(system: System) -> None:
 
 
 @contextmanager
-def pose_writer(target: str) -> Iterator[Watcher]:
+def pose_writer(target: str) -> Iterator[Tell]:
     """Writes a row for each frame. If that is to "-", all else that is printed goes to stderr."""
     with ExitStack() as stack:
         if target == "-":
@@ -58,12 +59,11 @@ class _Poses:
     def __init__(self, file: TextIO) -> None:
         self._file, self._segment = file, 0
 
-    def __call__(self, _: Slam, report: Report) -> None:
-        if report.pose is None or self._file.closed:
+    def __call__(self, time: float, pose: np.ndarray, segment: int) -> None:
+        if self._file.closed:
             return
-        note = "" if report.segment == self._segment else f"# segment {report.segment}\n"
-        row = encode_trajectory(Trajectory(np.array([report.time]), report.pose[None]))
-        self._segment = report.segment
+        note = "" if segment == self._segment else f"# segment {segment}\n"
+        row, self._segment = encode_trajectory(Trajectory(np.array([time]), pose[None])), segment
         try:
             print(note + row.decode(), end="", file=self._file, flush=True)
         except OSError as error:  # The map is worth finishing without a reader of the poses.

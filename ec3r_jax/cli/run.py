@@ -106,10 +106,12 @@ def run(
             to = Destination(out, overwrite, resume, checkpoint_seconds, mesh).checked()
             count = captures.count
         within = io.read_run(map) if map else None
-        watchers = [stack.enter_context(pose_writer(poses))] if poses else []
+        tell = stack.enter_context(pose_writer(poses)) if poses else None
         viewer = stack.enter_context(closing(LiveView(port))) if view else None
-        watchers += [viewer] if viewer else []
-        result = run_and_write(captures, count, settings, to, selection, within, extend, watchers)
+        watchers = [viewer] if viewer else []
+        result = run_and_write(
+            captures, count, settings, to, selection, within, extend, watchers, tell
+        )
         if viewer:
             viewer.linger(result)
 

@@ -21,17 +21,20 @@ from ec3r_jax.io.runs.checkpoints import Checkpoints, has_checkpoint
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.frontend.observing import AHEAD
+from ec3r_jax.slam.lookout import Lookout, Tell
 from ec3r_jax.slam.loops.localisation import NOT_FOUND
 from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.running import Watcher, advance_all, compiling_ahead
+from ec3r_jax.slam.stages.reports import Report
+from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import finish, start
 from ec3r_jax.slam.system import configure, resolve
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
 
-LIVE_AHEAD = 2
-"""Of a stream, each frame that is observed ahead adds to the delay."""
+LIVE_AHEAD = 7
+"""Of a stream, so many frames may be tracked while a keyframe is being mapped."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ def run_and_write(
     within: Result | None = None,
     extend: bool = False,
     watchers: Sequence[Watcher] = (),
+    tell: Tell | None = None,
 ) -> Result:
     """Runs the pipeline and writes the run folder. `selection` is recorded with the settings."""
     keep_compiled_programs()
@@ -82,6 +86,9 @@ def run_and_write(
     rereads = settings.is_stereo() and is_file and settings.detail == "high" and not within
     tracking = replace(settings, dense=False) if rereads else settings
     system = configure(tracking, within=within, extend=extend)
+    lookout = Lookout(system, tell) if tell and stream and stream.may_drop() else None
+    if tell and not lookout:
+        watchers = [partial(_tell_report, tell), *watchers]
     if stream and stream.may_drop():
         rehearse(system)
         print(f"tracking {stream.name}; Ctrl-C finishes", flush=True)
@@ -100,8 +107,8 @@ def run_and_write(
             remaining = keeper.remaining(_counted(captures, count, bar))
             watchers = [*watchers, lambda slam, _: keeper.offer(slam, seconds)]
             watchers += [] if stream else [compiler]  # It would hold up a stream's first poses.
-            ahead = LIVE_AHEAD if stream else AHEAD
-            slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers, ahead)
+            pace = LIVE_AHEAD if stream else AHEAD, lookout
+            slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers, *pace)
             if keeper.stopped:
                 keeper.save(seconds)
             result = finish(system, slam)
@@ -122,6 +129,11 @@ def run_and_write(
     if keeper.stopped:
         raise KeyboardInterrupt
     return result
+
+
+def _tell_report(tell: Tell, _: Slam, report: Report) -> None:
+    if report.pose is not None:
+        tell(report.time, report.pose, report.segment)
 
 
 def _conclude(result: Result, settings: Settings, folder: Path, is_whole: bool) -> None:

@@ -9,19 +9,16 @@ from ec3r_jax.arrays import AnyArray, capacity, split_scale
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.finishing.refinement import Refined
+from ec3r_jax.slam.finishing.refinement import SETTLE, Refined
 from ec3r_jax.slam.finishing.solving import Finished
 from ec3r_jax.slam.finishing.weighing import lens_sigmas
 from ec3r_jax.slam.finishing.windows import Windows
 from ec3r_jax.slam.frontend.tracking import SparseMap
 from ec3r_jax.solvers import banded, bundle, tiling
 from ec3r_jax.solvers.factors import Factor
-from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.reprojection import Estimate, Problem
 from ec3r_jax.trees import padded, stacked
 
-SETTLE = Effort(150, 1e-7)
-"""The run stops when its steps are too small to matter, but a derivative needs the minimum."""
 LEAST_TILES = 64
 
 
@@ -88,7 +85,7 @@ def record_adjustment(
         end = tiling.pack(part.scene, part.observations, part.prior, 1.0, least).start
         return (
             problem._replace(factors=()),
-            bundle.bundle_adjust(problem, end, SETTLE).estimate,
+            bundle.bundle_adjust(problem, end, SETTLE).estimate,  # A derivative needs the minimum.
             np.where(landmark >= 0, packed.tile[landmark], -1),
             packed.column[landmark],
             _tiled(packed, part, part.variance),

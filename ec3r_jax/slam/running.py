@@ -9,6 +9,7 @@ from ec3r_jax.settings import Settings
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.dense.rehearsal import rehearsing
 from ec3r_jax.slam.frontend.observing import AHEAD, observe_ahead
+from ec3r_jax.slam.lookout import Lookout
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
 from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.stages.reports import Report
@@ -68,10 +69,12 @@ def advance_all(
     captures: Iterable[Capture],
     watchers: Sequence[Watcher] = (),
     ahead: int = AHEAD,
+    lookout: Lookout | None = None,
 ) -> Slam:
     """`advance` over all captures, of which other threads observe up to `ahead` in advance."""
-    parts = system.params, system.features, system.settings.use
-    with closing(observe_ahead(captures, *parts, slam.source, slam.following, ahead)) as stream:
+    parts = system.params, system.features, system.settings.use, slam.source, slam.following
+    glance, watchers = (lookout.glance, [lookout.watch, *watchers]) if lookout else (None, watchers)
+    with closing(observe_ahead(captures, *parts, ahead, glance)) as stream:
         for seen in stream:
             slam, report = advance(system, slam, seen)
             for watch in watchers:

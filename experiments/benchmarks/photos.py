@@ -1,13 +1,12 @@
-"""Photos: a real set beside COLMAP, and the cost of ten times as many in no order."""
+"""The cost of photos in no order, beside that of a tenth as many."""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.long import film, walk
-from benchmarks.timing import Options, ec3r_run, process, table
+from benchmarks.timing import Options, ec3r_run, table
 from ec3r_jax import load
 from ec3r_jax.evaluation.report import score
 from ec3r_jax.io.trajectory import Trajectory
@@ -18,21 +17,7 @@ APART = 20
 
 def report(options: Options) -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder, data = Path(name), options.sequence.parent
-        beside_colmap(data / "castle_p30" / "images", data.parent / "colmap_peer.py", folder)
-        unordered(options.long_frames // 10, folder, folder / "cache")
-
-
-def beside_colmap(images: Path, peer: Path, folder: Path) -> None:
-    if not (images.is_dir() and peer.is_file()):
-        sys.exit(f"this part needs {images} and {peer}")
-    cache = folder / "cache"
-    theirs = process(peer, images, folder / "colmap", "--matcher", "exhaustive", cache=cache)
-    rows = [("pycolmap", *theirs[:3], 1.0)]
-    for label in ("first run", "warm cache"):
-        cost = ec3r_run(images, folder / label, cache=cache)[0]
-        rows.append((label, *cost[:3], theirs.seconds / cost.seconds))
-    table("castle_p30 | Seconds | CPU seconds | Peak GB | Times faster", rows)
+        unordered(options.long_frames // 10, Path(name), Path(name) / "cache")
 
 
 def unordered(most: int, folder: Path, cache: Path) -> None:

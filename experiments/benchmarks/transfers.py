@@ -18,7 +18,7 @@ import ec3r_jax
 from benchmarks.timing import Options, table
 from ec3r_jax import compilation
 
-PHASES = {"add_keyframe": "keyframes", "restart": "keyframes", "flush": "keyframes"}
+PHASES = {"_step": "tracking", "advance": "keyframes", "finish": "finishing"}
 KINDS = "launches", "sent", "fetched", "waits"
 counts: dict[str, Counter[str]] = defaultdict(Counter)
 fetched: dict[int, Any] = {}
@@ -29,8 +29,7 @@ def count(kind: str, number: int = 1) -> None:
     names, frame = [], sys._getframe()
     while frame := frame.f_back:
         names.append(frame.f_code.co_name)
-    phase = next((PHASES[name] for name in names if name in PHASES), None)
-    counts[phase or ("tracking" if "_advance" in names else "finishing")][kind] += number
+    counts[next((PHASES[name] for name in names if name in PHASES), "finishing")][kind] += number
 
 
 def sending(function: Callable[..., Any], launches: bool) -> Callable[..., Any]:

@@ -1,71 +1,89 @@
-"""A whole `ec3r run` beside COLMAP, and the paper's table VI."""
+"""A whole `ec3r run` beside COLMAP's two mappers, and its stages beside the machine's limits."""
 
+import os
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from PIL import Image
 
+from benchmarks.machine import AS_AVX2, has_avx512, limits
 from benchmarks.timing import Cost, Options, ec3r_run, process, programs, table
-from ec3r_jax import load, open_sequence
+from ec3r_jax import Result, load, open_sequence
 
+MAPPERS = "incremental", "global"
 COLMAP = """
 import sys, pycolmap
-images, database = sys.argv[1], sys.argv[2] + "/database.db"
+images, database, mapper = sys.argv[1], sys.argv[2] + "/database.db", sys.argv[3]
 pycolmap.extract_features(database, images, camera_mode=pycolmap.CameraMode.SINGLE)
 pycolmap.match_sequential(database)
-sys.exit(not pycolmap.incremental_mapping(database, images, sys.argv[2] + "/model"))
+if mapper == "global":
+    pycolmap.calibrate_view_graph(database)
+sys.exit(not getattr(pycolmap, mapper + "_mapping")(database, images, sys.argv[2] + "/model"))
 """
-# Our stages, and the paper's milliseconds for TUM fr1/room on its GPU.
-STAGES = (
-    ("load a frame", "frame", ("decoding",), 9.98),
-    ("extract and match features", "frame", ("features",), 8.67),
-    ("pose, with triangulation", "frame", ("tracking",), 4.22),
-    ("local loops", "keyframe", ("description", "local_loops"), 12.68),
-    ("reconstruction", "submap", ("encoding", "reconstruction"), 293.33),
-    ("registration", "submap", ("registration",), 61.76),
-    ("global loops and the graph", "submap", ("global_loops", "pose_graph"), ""),
-    ("refinement", "keyframe", ("refinement",), ""),
-    ("posing again", "frame", ("reposing",), ""),
-    ("stereo and fusion", "keyframe", ("dense_mapping",), ""),
-)
 
 
 def report(options: Options) -> None:
+    ways = {"AVX-512": {}, "AVX2": AS_AVX2} if has_avx512() else {"as it is": {}}
+    costs: dict[str, list[Cost]] = {}
     with tempfile.TemporaryDirectory() as name:
-        folder, cache = Path(name), Path(name) / "cache"
-        (folder / "images").mkdir()
-        for index, capture in enumerate(
-            open_sequence(options.sequence, stride=options.colmap_stride)
-        ):
-            Image.fromarray(capture.image).save(
-                folder / "images" / f"{index:06}.png", compress_level=1
-            )
-        cold, record = ec3r_run(options.sequence, folder / "first", cache=cache)
-        compiled, peers, warm = programs(cache), [], []
+        folder, out = Path(name), Path(name) / "run"
+        (images := folder / "images").mkdir()
+        for index, each in enumerate(open_sequence(options.sequence, stride=options.colmap_stride)):
+            Image.fromarray(each.image).save(images / f"{index:06}.png", compress_level=1)
+
+        def ours(label: str) -> None:
+            for way, switches in ways.items():
+                with patch.dict(os.environ, switches):
+                    cost = ec3r_run(options.sequence, out, "--overwrite", cache=folder / way)[0]
+                costs.setdefault(f"ec3r, {way}, {label}", []).append(cost)
+
+        ours("first run")
         for turn in range(options.rounds):
-            (scratch := folder / f"colmap {turn}").mkdir()
-            peers.append(process("-c", COLMAP, folder / "images", scratch, cache=cache))
-            warm.append(ec3r_run(options.sequence, folder / f"warm {turn}", cache=cache)[0])
-        result, later = load(folder / f"warm {turn}"), programs(cache) - compiled
-    peer, usual = (Cost(*np.median(costs, 0).tolist()) for costs in (peers, warm))
-    rows = [("pycolmap", *peer, 1.0, "", "")]
-    for run, cost, count in ("first run", cold, compiled), ("warm cache", usual, later):
-        rate = len(record["frames"]) / cost.seconds
-        rows.append((run, *cost, peer.seconds / cost.seconds, rate, count))
-    header = "Run | Seconds | CPU seconds | Peak GB | CPU seconds withheld by the host"
-    table(header + " | Times faster | Frames a second | Compiled", rows)
-    turns = [
-        (a.seconds, b.seconds, a.seconds / b.seconds, a.stolen_seconds, b.stolen_seconds)
-        for a, b in zip(peers, warm, strict=True)
+            for mapper in MAPPERS:
+                (scratch := folder / f"{mapper} {turn}").mkdir()
+                cost = process("-c", COLMAP, images, scratch, mapper, cache=folder)
+                costs.setdefault(f"pycolmap, {mapper}", []).append(cost)
+            ours("warm")
+        result = load(out)
+        print("programs compiled:", programs(folder / list(ways)[-1]))
+    usual = {run: Cost(*np.median(own, 0).tolist()) for run, own in sorted(costs.items())}
+    peer = min(usual[f"pycolmap, {mapper}"].seconds for mapper in MAPPERS)
+    rows = [
+        (run, *cost, peer / cost.seconds, [round(turn.seconds, 1) for turn in costs[run]])
+        for run, cost in usual.items()
     ]
-    table("Each turn: pycolmap, s | ec3r, s | Ratio | Withheld from pycolmap, s | From ec3r", turns)
-    counts = {"frame": len(result.times), "keyframe": len(result.views)}
-    counts["submap"] = len(result.graph.world_from_node) - len(result.clouds)
-    stages = []
-    for stage, unit, names, paper in STAGES:
+    header = "Run | Seconds | CPU seconds | Peak GB | CPU seconds withheld by the host"
+    table(header + " | Times faster | Each turn", rows)
+    stages(result)
+
+
+def stages(result: Result) -> None:
+    """Each beside the least time for one core to read what it must, or to do its products."""
+    frames, views, (rate, flops) = len(result.times), len(result.views), limits()
+    image, slots = np.prod(result.views[0].image.shape), len(result.views[0].pixels)
+    maps = [np.prod(view.depth.shape) for view in result.views if view.depth is not None]
+    submaps = len(result.graph.world_from_node) - len(result.clouds)
+    points = 16 * slots / rate
+    # The stage's scopes, its items, the floor of one in seconds, and the paper's ms for one.
+    known = {
+        "load a frame": (["decoding"], frames, image / rate, 9.98),
+        "extract and match features": (["features"], frames, image / rate, 8.67),
+        "pose, with triangulation": (["tracking"], frames, 2 * points, 4.22),
+        "local loops": (["description", "local_loops"], views, 256 * slots**2 / flops, 12.68),
+        "reconstruction": (["encoding", "reconstruction"], submaps, 6 * points, 293.33),
+        "registration": (["registration"], submaps, 12 * points, 61.76),
+        "global loops and the graph": (["global_loops", "pose_graph"], submaps, 2 * points, ""),
+        "refinement and its check": (["refinement", "checking"], views, 16 * image / rate, ""),
+        "posing again": (["reposing"], frames, 2 * points, ""),
+        "stereo and fusion": (["dense_mapping"], len(maps), (7 + 8 * 11) * max(maps) / rate, ""),
+    }
+    rows, total = [], sum(result.seconds.values())
+    for stage, (names, count, floor, paper) in known.items():
         seconds = sum(result.seconds.get(name, 0.0) for name in names)
-        stages.append(
-            (stage, f"{counts[unit]} {unit}s", seconds, 1e3 * seconds / counts[unit], paper)
+        each = seconds / count
+        rows.append(
+            (stage, count, seconds, f"{seconds / total:.0%}", 1e3 * each, paper, each / floor)
         )
-    table("Stage | Of | Seconds | ms each | The paper's ms", stages)
+    table("Stage | Items | Seconds | Share | ms each | The paper's ms | Times its floor", rows)

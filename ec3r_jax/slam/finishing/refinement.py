@@ -43,6 +43,8 @@ A narrow one keeps whatever bend the chain had. Without one, a camera that only 
 """
 AT_INFINITY = 1e-6
 FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 2e-6, 1e-6, True)
+SETTLE, SMALL = Effort(150, 1e-7, 0.0, True), 32_000
+"""With so few observations the last steps are cheap, and still move the poses along a valley."""
 HELD_OUT = 8
 """One track in so many takes no part in a trial."""
 
@@ -152,7 +154,8 @@ def refine(params: Params, task: Task) -> Refined | None:
         cues = cues_of(again, tracked, task.scores.flat[cell], task.velocity, size)
         weight = weight * task.weigher(cues) if task.weigher else weight
     seen = seen._replace(weight=weight)
-    final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, LAST, task.solver)
+    last = SETTLE if len(seen.frame) < SMALL and not task.is_trial else LAST
+    final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, last, task.solver)
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]

@@ -1,7 +1,7 @@
 """Shrinking captures and following their features, which needs no pose and so can run ahead."""
 
 import itertools
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -76,8 +76,12 @@ def observe_ahead(
     source: Source | None = None,
     following: Following | None = None,
     ahead: int = AHEAD,
+    glance: Callable[[Observation], None] | None = None,
 ) -> Generator[Observation]:
-    """`prepared` and `observed`, each on a thread. Nothing flows back, so they change no result."""
+    """`prepared` and `observed`, each on a thread. Nothing flows back, so they change no result.
+
+    `glance` is shown each observation there, before it waits its turn.
+    """
 
     def prepare(source: Source | None) -> Iterator[tuple[Capture, Source]]:
         remaining = iter(captures)
@@ -91,7 +95,10 @@ def observe_ahead(
 
     def observe(following: Following) -> Iterator[Observation]:
         for working in prefetched(prepare(source), ahead // 4):
-            yield (seen := observed(params, features, *working, following))
+            seen = observed(params, features, *working, following)
+            if glance:
+                glance(seen)
+            yield seen
             following = seen.following
 
     return prefetched(observe(following or Following()), ahead)
