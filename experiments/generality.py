@@ -79,11 +79,11 @@ def errors(scorer: ModuleType, source: Path, folder: Path) -> tuple[float, float
     return ate, ate / np.sqrt(theirs.var(0).sum())
 
 
-def ours(source: Path, stride: int, seed: int, folder: Path) -> Result:
+def ours(source: Path, stride: int, settings: Settings, folder: Path) -> Result:
     captures = list(open_sequence(source, stride=abs(stride)))
     if stride < 0:
         captures = [replace(capture, time=-capture.time) for capture in reversed(captures)]
-    result = run(captures, Settings(dense=False, seed=seed))
+    result = run(captures, settings)
     posed = result.segment == 0
     path = Trajectory(np.abs(result.times[posed]), result.world_from_camera[posed])
     (folder / "trajectory.txt").write_bytes(encode_trajectory(path))
@@ -123,6 +123,7 @@ def main(
     seeds: tuple[int, ...] = (0,),
     strides: tuple[int, ...] = (1,),
     colmap: bool = False,
+    weighing: str = "fixed",
 ) -> None:
     """Prints a Markdown row for each run.
 
@@ -130,6 +131,7 @@ def main(
         shared: The folder with data/, score.py, awkward.py and colmap_peer.py.
         only: Run only the inputs whose names hold one of these words.
         colmap: Also run COLMAP, which takes most of the time.
+        weighing: The setting of that name.
     """
     keep_compiled_programs()
     sys.path.insert(0, str(shared))
@@ -152,7 +154,8 @@ def main(
                     f"{name.removesuffix('/images')} | {stride} | {seed}",
                 )
                 try:
-                    result = ours(source, stride, seed, folder)
+                    settings = Settings(dense=False, seed=seed, weighing=weighing)
+                    result = ours(source, stride, settings, folder)
                 except Ec3rError as error:
                     print(f"| {label} | {error} |", flush=True)
                     continue

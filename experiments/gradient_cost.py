@@ -1,12 +1,17 @@
-"""What a gradient costs beside a forward replay, in time and in the compiler's working memory."""
+"""What a gradient costs beside a forward replay: to compile, to run, and in memory.
 
+It uses only what the first release offered, so PYTHONPATH may name a checkout of that.
+"""
+
+import resource
+import time
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import tyro
-from benchmarks.timing import in_turns
+from benchmarks.timing import gigabytes, in_turns, table
 
 from ec3r_jax import Params, Settings, open_sequence, run
 from ec3r_jax.gradients import Inputs, Record, record, replay
@@ -48,34 +53,30 @@ def sweep(sequence: Path, frames: int) -> None:
         print(f"| {call.__name__} | {len(results)} | {compiled[0]} | {sum(compiled[1:])} |")
 
 
-def main(sequence: Path, /, frames: int = 64) -> None:
-    """Differentiates by every parameter and input at once, with and without refinement.
+def main(sequence: Path, /, frames: int = 64, default_only: bool = False) -> None:
+    """Differentiates by every parameter and input at once.
 
-    The iteration limit is an argument of the compiled program, so one memory figure holds for all.
+    Args:
+        default_only: Leave out the run without refinement, and the sweep.
     """
-    print(
-        "| Run | Variables | Iterations | Forward (s) | With gradient (s) | Ratio | Memory (MB) |"
-    )
-    print("|---|---|---|---|---|---|---|")
-    for refine in (False, True):
+    jax.config.update("jax_enable_compilation_cache", False)
+    rows = []
+    for refine in (True,) if default_only else (True, False):
         recorded, params, *_ = record(open_sequence(sequence, stop=frames), Settings(refine=refine))
-        variables = params, recorded.inputs
-        count = sum(
-            x.size for x in jax.tree.leaves(jax.device_put(variables)) if x.dtype.kind == "f"
-        )
-        forward, both = (
-            jax.jit(function).lower(*variables, recorded, 50).compile()
-            for function in (loss, jax.value_and_grad(loss, (0, 1), allow_int=True))
-        )
-        memory = both.memory_analysis().temp_size_in_bytes / 1e6
-        for iterations in (50, 500):
-            calls = [partial(wait, f, *variables, recorded, iterations) for f in (forward, both)]
-            a, b = in_turns(calls, rounds=7, repeats=3)
-            name = "refined" if refine else "graph"
-            times = f"{a:.3f} | {b:.3f} | {b / a:.1f}"
-            print(f"| {name} | {count:,} | {iterations} | {times} | {memory:.0f} |", flush=True)
-    print()
-    sweep(sequence, frames)
+        arguments, programs, seconds = (params, recorded.inputs, recorded, 50), [], []
+        for function in (jax.value_and_grad(loss, (0, 1), allow_int=True), loss):
+            start = time.perf_counter()
+            programs.append(jax.jit(function).lower(*arguments).compile())
+            seconds.append(time.perf_counter() - start)
+        both, forward = in_turns([partial(wait, f, *arguments) for f in programs], rounds=5)
+        memory = programs[0].memory_analysis().temp_size_in_bytes / 1e6
+        name = "refined" if refine else "graph"
+        rows.append((name, seconds[0], forward, both, both / forward, memory))
+    header = "Run | Compiling the gradient, s | Replay, s | With gradient, s | Ratio | Working MB"
+    table(header, rows)
+    print(f"the process's peak: {gigabytes(resource.getrusage(resource.RUSAGE_SELF)):.2f} GB\n")
+    if not default_only:
+        sweep(sequence, frames)
 
 
 if __name__ == "__main__":

@@ -30,8 +30,7 @@ from ec3r_jax.batch.table import markdown
 from ec3r_jax.compilation import jit
 from ec3r_jax.evaluation.ground_truth import read_ground_truth
 from ec3r_jax.evaluation.trajectories import true_positions
-from ec3r_jax.gradients import CUES, Record, record, replay, trajectory_error
-from ec3r_jax.networks.weigher import MOST, Weigher
+from ec3r_jax.gradients import CUES, Record, Weigher, record, replay, trajectory_error
 from ec3r_jax.user_cache import keep_compiled_programs
 
 DATA_SETS = {
@@ -63,8 +62,9 @@ class Network(nnx.Module):
         self.hidden = nnx.Linear(len(CUES), HIDDEN, rngs=rngs)
         self.out = nnx.Linear(HIDDEN, 1, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
-    def __call__(self, cues: jax.Array) -> jax.Array:
-        return jnp.exp(MOST * jnp.tanh(self.out(jnp.tanh(self.hidden(cues)))[..., 0] / MOST))
+    def weigher(self) -> Weigher:
+        hidden, out = self.hidden, self.out
+        return Weigher(hidden.kernel[...], hidden.bias[...], out.kernel[...][:, 0], out.bias[0])
 
 
 STRUCTURE, _STATE = nnx.split(Network(nnx.Rngs(0)))
@@ -72,8 +72,12 @@ START, unflattened = ravel_pytree(_STATE)
 Method = Callable[[list[Case], np.random.Generator], Iterator[np.ndarray]]
 
 
+def weigher_of(weights: jax.Array) -> Weigher:
+    return nnx.merge(STRUCTURE, unflattened(weights)).weigher()
+
+
 def log_error(weights: jax.Array, case: Case, iterations: int = 100) -> jax.Array:
-    factors = nnx.merge(STRUCTURE, unflattened(weights))(case.record.adjustment.cues)
+    factors = weigher_of(weights)(case.record.adjustment.cues)
     inputs = case.record.inputs._replace(observation_weights=factors)
     replayed = replay(case.record, case.params, inputs, 0.0, iterations)
     return jnp.log(trajectory_error(replayed, case.truth))
@@ -155,15 +159,6 @@ def shapes(case: Case) -> str:
     return str(jax.tree.map(np.shape, case))
 
 
-def exported(weights: np.ndarray) -> Weigher:
-    network = nnx.merge(STRUCTURE, unflattened(weights))
-    layers = network.hidden.kernel, network.hidden.bias, network.out.kernel, network.out.bias
-    weigher = Weigher(*(np.squeeze(np.asarray(layer[...])) for layer in layers))
-    cues = np.random.default_rng(0).normal(size=(100, len(CUES))).astype(np.float32)
-    np.testing.assert_allclose(weigher(cues), network(cues), rtol=1e-3)
-    return weigher
-
-
 def main(
     data: Path,
     /,
@@ -194,7 +189,7 @@ def main(
         return compare(wholes, clips, seconds, methods)
     *_, weights = itertools.islice(adam([c for _, c in clips], np.random.default_rng(0)), steps)
     origin = "trained on TUM RGB-D (Sturm et al.) and TartanAir (Wang et al.), both CC BY 4.0"
-    out.write_text(exported(weights).encoded(origin))
+    out.write_text(weigher_of(weights).encoded(origin))
 
 
 def compare(

@@ -20,6 +20,20 @@ def sample(key: Array, weights: Float[Array, " n"], hypotheses: int, size: int) 
     return jnp.minimum(jnp.searchsorted(total, draws, side="right"), len(weights) - 1)
 
 
+def distinct(key: Array, valid: Bool[Array, " n"], hypotheses: int, size: int) -> Array:
+    """Valid indices without repeats, by Floyd's method. Nine in ten draws of 8 from 15 have one."""
+    total, places = jnp.cumsum(valid), jnp.arange(size)
+    lasts = total[-1] - size + places
+    draws = (jax.random.uniform(key, (hypotheses, size)) * (lasts[None] + 1)).astype(lasts.dtype)
+
+    def settle(place: Array, ranks: Array) -> Array:
+        taken = jnp.any((ranks == ranks[:, place, None]) & (places < place)[None], 1)
+        return ranks.at[:, place].set(jnp.where(taken, lasts[place], ranks[:, place]))
+
+    ranks = jax.lax.fori_loop(1, size, settle, draws)
+    return jnp.minimum(jnp.searchsorted(total, ranks, side="right"), len(valid) - 1)
+
+
 def best_model(
     models: Array,
     squared_error: Callable[[Array], Float[Array, " n"]],

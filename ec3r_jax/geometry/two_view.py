@@ -34,7 +34,7 @@ def homography_ransac(
         x, y, z = turned(homography, ours)
         return (x / z - theirs.x) ** 2 + (y / z - theirs.y) ** 2
 
-    samples = ransac.sample(key, valid.astype(a.dtype), hypotheses, 4)
+    samples = ransac.distinct(key, valid, hypotheses, 4)
     return _null_space_ransac(samples, rows, squared_error, valid, threshold)
 
 
@@ -57,7 +57,7 @@ def epipolar_ransac(
         (x, y, z), (u, v, _) = turned(matrix, ours), turned(matrix.T, theirs)
         return (x * theirs.x + y * theirs.y + z) ** 2 / (x * x + y * y + u * u + v * v)
 
-    samples = ransac.sample(key, valid.astype(a.dtype), hypotheses, 8)
+    samples = ransac.distinct(key, valid, hypotheses, 8)
     return _null_space_ransac(samples, rows, squared_error, valid, threshold)
 
 
@@ -94,7 +94,7 @@ def _null_vector(rows: Float[Array, "8 9"]) -> Float[Array, "9"]:
     """By Gram-Schmidt. Batches of LAPACK's SVD are slower, and deadlock if two threads run them."""
 
     def remove(left: Array, index: Array) -> tuple[Array, None]:
-        axis = rigid.unit(left[index])
+        axis = rigid.unit(left[index]) * (jnp.sum(left[index] ** 2) > 1e-12)  # Else it repeats one.
         return left - jnp.sum(left * axis[None], 1, keepdims=True) * axis[None], None
 
     both = jnp.concatenate([rows, jnp.eye(9, dtype=rows.dtype)])

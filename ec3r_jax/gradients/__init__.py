@@ -4,7 +4,7 @@ from ec3r_jax.gradients.dense import DenseRecord, DenseReplayed, record_dense, r
 from ec3r_jax.gradients.losses import cloud_error, trajectory_error
 from ec3r_jax.gradients.recording import Inputs, Record, Recording, record
 from ec3r_jax.gradients.replay import Replayed, pathwise, replay
-from ec3r_jax.networks.weigher import CUES
+from ec3r_jax.networks.weigher import CUES, Weigher
 
 __all__ = [
     "CUES",
@@ -14,6 +14,7 @@ __all__ = [
     "Record",
     "Recording",
     "Replayed",
+    "Weigher",
     "cloud_error",
     "pathwise",
     "record",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.errors import Ec3rError, check_version
 
 CUES = (
@@ -20,14 +21,19 @@ MOST = 3.0
 
 
 class Weigher(NamedTuple):
-    hidden: Float[np.ndarray, "f h"]
-    hidden_bias: Float[np.ndarray, " h"]
-    out: Float[np.ndarray, " h"]
-    out_bias: Float[np.ndarray, ""]
+    """One hidden layer, from the `CUES` of an observation to a factor on its weight."""
 
-    def __call__(self, cues: Float[np.ndarray, "o f"]) -> Float[np.ndarray, " o"]:
-        logit = np.tanh(cues @ self.hidden + self.hidden_bias) @ self.out + self.out_bias
-        return np.exp(MOST * np.tanh(logit / MOST))
+    hidden: Float[AnyArray, "f h"]
+    hidden_bias: Float[AnyArray, " h"]
+    out: Float[AnyArray, " h"]
+    out_bias: Float[AnyArray, ""]
+
+    def __call__(self, cues: Float[AnyArray, "*o f"]) -> Float[AnyArray, "*o"]:
+        """With NumPy arrays it stays in NumPy. It may be traced."""
+        hidden = cues @ self.hidden + self.hidden_bias
+        xp = hidden.__array_namespace__()
+        logit = xp.tanh(hidden) @ self.out + self.out_bias
+        return xp.exp(MOST * xp.tanh(logit / MOST))  # type: ignore[no-any-return]
 
     def encoded(self, origin: str) -> str:
         """`origin` says what it was trained on."""

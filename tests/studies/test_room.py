@@ -127,3 +127,13 @@ def test_the_notebooks_run(need, tmp_path):
     printed = "".join(out.get("text", "") for cell in cells for out in cell.get("outputs", []))
     assert all(word in printed for word in ("newest submap", "perturbation", "with the odometer"))
     assert "nan" not in printed
+
+
+def test_the_notebook_on_learning_has_its_pictures_and_its_imports_exist(need):
+    """It takes minutes to run, so it is stored with its outputs."""
+    cells = [
+        c for c in need("nbformat").read(EXPERIMENTS / "learning.ipynb", 4).cells if "outputs" in c
+    ]
+    outputs = [out for cell in cells for out in cell.outputs]
+    assert [list(out.get("data", {})).count("image/png") for out in outputs] == [1, 1, 1]
+    exec(cells[0].source, {})
