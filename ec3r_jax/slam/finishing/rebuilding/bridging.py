@@ -12,7 +12,8 @@ from ec3r_jax.slam.frontend.tracking import KNOWN
 MIN_POINTS = 14
 """That the two views measure between them."""
 DISAGREEMENT = 0.12
-"""The most by which the logarithms of their depths may typically differ from those around them."""
+"""The most by which the logarithms of their depths may typically differ from those around them,
+beside what a surface slanted by 45 degrees makes of the distance between the points."""
 
 
 def grow_over_gaps(model: Model, free: set[int]) -> None:
@@ -39,7 +40,7 @@ def _across(model: Model, inside: int, outside: int) -> Placed | None:
     known = old.confidence >= KNOWN
     if known.sum() < MIN_POINTS:
         return None
-    best, least = None, DISAGREEMENT
+    best, least = None, np.inf
     for pair in two_views(model.emptied(), (min(inside, outside), max(inside, outside))):
         new = pair.points[inside]
         measured = new.confidence >= KNOWN
@@ -48,7 +49,8 @@ def _across(model: Model, inside: int, outside: int) -> Placed | None:
         distance, nearest = KDTree(pixels[known]).query(pixels[measured])
         close = distance <= np.sort(distance)[max(len(distance) // 2, MIN_POINTS - 1)]
         ratios = np.log(old.depth[known][nearest] / new.depth[measured])[close]
-        if (spread := np.median(np.abs(ratios - np.median(ratios)))) < least:
+        allowed = DISAGREEMENT + np.median(distance[close]) / model.lens.camera().focal
+        if (spread := np.median(np.abs(ratios - np.median(ratios)))) < min(least, allowed):
             here, there, scale = (
                 pair.placed[inside],
                 pair.placed[outside],
