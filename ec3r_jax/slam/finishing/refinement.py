@@ -148,7 +148,8 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = _slack(place(_reanchored(scene, sigma)), slacks[0])
     again = reobserve(scene, [keyframe.image for keyframe in keyframes], tracked)
     seen = swept(again.observations)
-    variance, weight, cues = seen.weight, observation_weights(params, seen.weight), None
+    variance, cues = seen.weight, None
+    weight = fixed = observation_weights(params, variance)
     if task.scores is not None:
         size = keyframes[0].image.shape[1::-1]
         cues = cues_of(again, tracked, task.scores.flat[cell], task.velocity, size)
@@ -156,6 +157,8 @@ def refine(params: Params, task: Task) -> Refined | None:
     seen = seen._replace(weight=weight)
     last = SETTLE if len(seen.frame) < SMALL and not task.is_trial else LAST
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, last, task.solver)
+    if task.weigher:
+        final = _less_sure(final, prior, float(np.sqrt(weight.sum() / fixed.sum())))
 
     wrong = np.bincount(seen.landmark, np.isfinite(error) & (error > params.inlier_pixels))
     sound = (wrong <= 0.3 * np.bincount(seen.landmark))[tracked.landmark]
@@ -200,8 +203,14 @@ def _joined(parts: list[Landmarks]) -> Landmarks:
     return Landmarks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _slack(scene: Scene, factor: np.ndarray) -> Scene:
+def _slack(scene: Scene, factor: np.ndarray | float) -> Scene:
     return scene._replace(landmarks=scene.landmarks._replace(sigma=factor * scene.landmarks.sigma))
+
+
+def _less_sure(scene: Scene, prior: Lens, factor: float) -> Scene:
+    """Learned weights may all be large, which says nothing of the noise."""
+    lens = scene.lens._replace(sigma=np.minimum(factor * scene.lens.sigma, prior.sigma))
+    return _slack(scene._replace(lens=lens), factor)
 
 
 def _reanchored(scene: Scene, sigma: np.ndarray) -> Scene:
