@@ -62,8 +62,9 @@ def test_the_shipped_weights_help_on_a_data_set_that_they_have_not_seen(shared):
     assert learned < 0.97 * fixed
 
 
-def test_a_large_factor_on_all_weights_does_not_make_the_lens_surer(tmp_path):
+def test_a_large_factor_on_all_weights_does_not_make_depths_surer(tmp_path):
     path, captures = tmp_path / "own.json", film(room.loop_path(200)[:20])
     path.write_text(json.dumps(STORED | {"out": [0] * len(STORED["out"]), "out_bias": 9}))
     fixed, raised = (run(captures, Settings(dense=False, weighing=w)) for w in ("fixed", str(path)))
-    assert raised.intrinsics.focal_sigma == pytest.approx(fixed.intrinsics.focal_sigma, rel=0.3)
+    before, after = (result.views[1].keypoint_confidence.mean() for result in (fixed, raised))
+    assert after == pytest.approx(before, rel=0.1)
