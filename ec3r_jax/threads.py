@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
-from itertools import islice
 from typing import TypeVar
 
 import cv2
@@ -67,10 +66,3 @@ def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:
         return list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def in_order(work: Callable[[S], T], items: Iterable[S], at_once: int = 16) -> Iterator[T]:
-    """As `in_threads`, but it holds few results at once."""
-    remaining = iter(items)
-    while some := list(islice(remaining, at_once)):
-        yield from in_threads(work, some)

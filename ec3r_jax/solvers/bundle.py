@@ -29,6 +29,8 @@ from ec3r_jax.solvers.schur import Eliminated
 from ec3r_jax.trees import row_of
 
 MARGINAL_DAMPING = 1e-6
+ROUNDING = 5e-7
+"""A search to a finer tolerance ends in damped steps, whose variances are far too small."""
 
 
 class Adjustment(NamedTuple):
@@ -48,6 +50,8 @@ class _Linearised(NamedTuple):
     inverse_range_sigma: Float[Array, "t p"]
     gain: Float[Array, ""]
     """What the last step of the cameras was to gain. Outliers creep on long after they settle."""
+    damping: Float[Array, ""] | float = jnp.inf
+    """That of the step which gave the variances."""
 
 
 @jit
@@ -76,11 +80,14 @@ def _minimised(
     start = _held(problem, start)
     first = _Linearised(
         start, *map(jnp.ones_like, (start.lens, start.inverse_range, start.lens[0]))
-    )
+    )._replace(damping=jnp.full_like(start.lens[0], jnp.inf))
 
     def step(x: _Linearised, damping: Array, room: Eliminated) -> tuple[_Linearised, Eliminated]:
         moved, room = advance(problem, x.estimate, damping, room)
-        return moved._replace(estimate=_settled(problem, moved.estimate, effort.thorough)), room
+        stale = (effort.tolerance < ROUNDING) & (damping > x.damping)
+        kept = jax.tree.map(partial(jnp.where, stale), (*x[1:3], x.damping), (*moved[1:3], damping))
+        estimate = _settled(problem, moved.estimate, effort.thorough)
+        return _Linearised(estimate, kept[0], kept[1], moved.gain, kept[2]), room
 
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
@@ -91,7 +98,7 @@ def _minimised(
         correcting=True,
         room=Eliminated.empty(problem, start.lens.dtype),
     )
-    estimate, variance, sigma, _ = solution.value
+    estimate, variance, sigma, *_ = solution.value
     errors = _squared_errors(problem, estimate)
     return Adjustment(estimate, solution.cost, variance, sigma, errors, solution.converged)
 

@@ -20,7 +20,7 @@ ATE, WIDTH = np.eye(3)[0], 0.1
 # Large enough to rise above the rounding of the solvers, and small beside the gates.
 STEPS = {"depth": 1e-4, "focal": 1e-4, "loop_ratio": 1e-2, "loop_inliers": 1e-2, "edges": 2e-2}
 STEPS |= {"local_similarity": 1e-2, "refinement_pixels": 5e-3}
-STEPS |= {"pixels": 1e-5, "frame pixels": 1e-5, "shutter_sigma": 5e-3, "track_weight": 2e-2}
+STEPS |= {"pixels": 3e-6, "frame pixels": 1e-5, "shutter_sigma": 5e-3, "track_weight": 2e-2}
 HELD = "distortion_sigma", "centre_sigma"
 """They do nothing once the camera is given."""
 # Where the solvers stop moves the inconsistency by 2e-10, so differences resolve no finer slope.

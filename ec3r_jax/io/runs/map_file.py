@@ -3,7 +3,7 @@
 import json
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from io import BytesIO
@@ -18,7 +18,6 @@ from ec3r_jax.arrays import Bulk, Lazy
 from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.results import PoseGraph, Result, View
-from ec3r_jax.threads import in_order
 
 FORMAT_VERSION = 1
 _INDEX = "map.json"
@@ -48,7 +47,7 @@ class _Stored:
 
 
 def write_map(file: BinaryIO, result: Result) -> None:
-    """Holds a few views' arrays in memory at a time. Equal results give equal bytes."""
+    """Holds one view's arrays in memory at a time. Equal results give equal bytes."""
     with ZipFile(file, "w") as archive:
 
         def put(name: str, data: bytes) -> None:
@@ -57,11 +56,7 @@ def write_map(file: BinaryIO, result: Result) -> None:
             squeezed = name.endswith(("mask.npy", _INDEX))
             archive.writestr(entry, data, ZIP_DEFLATED if squeezed else ZIP_STORED)
 
-        views = []
-        for number, (members, entry) in enumerate(in_order(_encoded_view, result.views)):
-            views.append(entry)
-            for kind, data in members.items():
-                put(_member(number, kind), data)
+        views = [_write_view(put, number, view) for number, view in enumerate(result.views)]
         for name, array in vars(result.graph).items() if result.graph else ():
             put(f"graph/{name}.npy", _npy(array))
         for segment, cloud in enumerate(result.clouds):
@@ -112,14 +107,13 @@ def _member(number: int, kind: str) -> str:
     return f"views/{number:06d}/{kind}.{'jpg' if kind == 'image' else 'npy'}"
 
 
-def _encoded_view(view: View) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """Its members by their kind, and its entry in the index."""
-    members: dict[str, bytes] = {}
+def _write_view(put: Callable[[str, bytes], None], number: int, view: View) -> dict[str, Any]:
     arrays: dict[str, dict[str, Any]] = {}
     for kind in (*_KEYPOINTS, *_BULK):
         if (array := getattr(view, kind)) is not None:
-            members[kind], arrays[kind] = _encode(kind, array)
-    return members, {
+            data, arrays[kind] = _encode(kind, array)
+            put(_member(number, kind), data)
+    return {
         "frame": int(view.frame),
         "time": float(view.time),
         "segment": int(view.segment),
