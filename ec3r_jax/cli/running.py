@@ -24,7 +24,7 @@ from ec3r_jax.slam.frontend.observing import AHEAD
 from ec3r_jax.slam.lookout import Lookout, Tell
 from ec3r_jax.slam.loops.localisation import NOT_FOUND
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.running import Watcher, advance_all, compiling_ahead
+from ec3r_jax.slam.running import Watcher, advance_all
 from ec3r_jax.slam.stages.reports import Report
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import finish, start
@@ -102,11 +102,9 @@ def run_and_write(
             bar,
             libraries_held_back(),
             timed(keeper.restored.seconds if keeper.restored else None) as seconds,
-            compiling_ahead(system) as compiler,
         ):
             remaining = keeper.remaining(_counted(captures, count, bar))
             watchers = [*watchers, lambda slam, _: keeper.offer(slam, seconds)]
-            watchers += [] if stream else [compiler]  # It would hold up a stream's first poses.
             pace = LIVE_AHEAD if stream else AHEAD, lookout
             slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers, *pace)
             if keeper.stopped:

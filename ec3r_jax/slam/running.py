@@ -1,13 +1,12 @@
 """`run`: the loop of `steps`, with captures read and observed ahead of it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 from ec3r_jax.features.base import Features
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam.captures import Capture
-from ec3r_jax.slam.dense.rehearsal import rehearsing
 from ec3r_jax.slam.frontend.observing import AHEAD, observe_ahead
 from ec3r_jax.slam.lookout import Lookout
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -45,21 +44,9 @@ def run(
         within=within,
         extend=extend,
     )
-    with timed() as seconds, libraries_held_back(), compiling_ahead(system) as watcher:
-        result = finish(system, advance_all(system, start(system), captures, [watcher]))
+    with timed() as seconds, libraries_held_back():
+        result = finish(system, advance_all(system, start(system), captures))
     return replace(result, seconds=seconds)
-
-
-@contextmanager
-def compiling_ahead(system: System) -> Iterator[Watcher]:
-    """A watcher that has the dense stage compiled as soon as the size of the images is known."""
-    with rehearsing(system.settings.detail) as begin:
-
-        def watch(slam: Slam, _: Report) -> None:
-            if slam.latest and system.settings.is_stereo():
-                begin(slam.latest.observation.capture.image.shape)
-
-        yield watch
 
 
 @libraries_held_back()

@@ -44,7 +44,7 @@ A narrow one keeps whatever bend the chain had. Without one, a camera that only 
 AT_INFINITY = 1e-6
 FIRST, LAST = Effort(60, 3e-4, 1.5e-4, True), Effort(60, 2e-6, 1e-6, True)
 SETTLE, SMALL = Effort(150, 1e-7, 0.0, True), 32_000
-"""With so few observations the last steps are cheap, and still move the poses along a valley."""
+"""In a whole segment of so few observations the last steps are cheap, and still move the poses."""
 HELD_OUT = 8
 """One track in so many takes no part in a trial."""
 
@@ -64,6 +64,7 @@ class Task(NamedTuple):
     scores: Float[np.ndarray, "n k"] | None = None
     """The tracker's, of each keyframe's slots. Without them the result has no cues."""
     weigher: Weigher | None = None
+    is_window: bool = False
 
     def part(self, span: range) -> "Task":
         """A factor's row counts only if all its keyframes are in the span."""
@@ -73,6 +74,7 @@ class Task(NamedTuple):
             velocity=self.velocity[span],
             factors=restricted(self.factors, span),
             scores=None if self.scores is None else self.scores[span],
+            is_window=True,
         )
 
 
@@ -155,7 +157,7 @@ def refine(params: Params, task: Task) -> Refined | None:
         cues = cues_of(again, tracked, task.scores.flat[cell], task.velocity, size)
         weight = weight * task.weigher(cues) if task.weigher else weight
     seen = seen._replace(weight=weight)
-    last = SETTLE if len(seen.frame) < SMALL and not task.is_trial else LAST
+    last = SETTLE if len(seen.frame) < SMALL and not (task.is_trial or task.is_window) else LAST
     final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, last, task.solver)
     if task.weigher:
         final = _less_sure(final, prior, float(np.sqrt(weight.sum() / fixed.sum())))
