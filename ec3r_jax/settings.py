@@ -150,10 +150,6 @@ class Settings:
         """Whether the input's depth maps are wanted."""
         return "depth" in self.use or (self.reconstructor == "depth" and "stereo" not in self.use)
 
-    def is_stereo(self) -> bool:
-        """Whether the dense map comes from multi-view stereo."""
-        return self.dense and (self.reconstructor, self.dense_method) == ("geometric", "sweep")
-
     def resolved(self, accelerated: bool) -> "Settings":
         """The same settings with every part and threshold spelt out."""
         preset = self.preset if self.preset != "auto" else "paper" if accelerated else "classic"

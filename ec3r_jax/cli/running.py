@@ -33,6 +33,7 @@ from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
 
+STEREO = "geometric", "sweep"
 LIVE_AHEAD = 7
 """Of a stream, so many frames may be tracked while a keyframe is being mapped."""
 
@@ -82,8 +83,9 @@ def run_and_write(
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     stream = captures if isinstance(captures, Stream) else None
     # Stereo at the input's own size reads the input again, once the poses are known.
+    is_stereo = settings.dense and (settings.reconstructor, settings.dense_method) == STEREO
     is_file = isinstance(captures, sequence.Sequence) and not stream
-    rereads = settings.is_stereo() and is_file and settings.detail == "high" and not within
+    rereads = is_stereo and is_file and settings.detail == "high" and not within
     tracking = replace(settings, dense=False) if rereads else settings
     system = configure(tracking, within=within, extend=extend)
     lookout = Lookout(system, tell) if tell and stream and stream.may_drop() else None
