@@ -180,7 +180,7 @@ def _stepped(views: Views, held: Surfaces) -> Surface:
     def step(surface: Surface, _: None) -> tuple[Surface, None]:
         return refine(level, surface, jnp.float32(REACH))[0], None
 
-    return jax.lax.scan(step, jnp.asarray(held.surface), length=STEPS)[0]
+    return jax.lax.scan(step, jnp.asarray(held.surface), length=len(STEPS))[0]
 
 
 def _camera(views: Views, index: AnyArray) -> Camera:

@@ -1,12 +1,14 @@
 """What other views' depth maps say of each point of one."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit_images
-from ec3r_jax.slam.dense.grid import Others, read, stored, warp
+from ec3r_jax.slam.dense.grid import Others, over_others, read, stored, warp
 
 CONFIRMATIONS = 2
 SURE = 80.0
@@ -34,7 +36,7 @@ Map = Float[Array, "h w"]
 def cross_check(
     own: Float[AnyArray, "2 h w"],
     rays: Float[AnyArray, "2 h w"],
-    theirs: Float[AnyArray, "n 2 h w"],
+    theirs: Sequence[Float[AnyArray, "2 h w"]] | Float[AnyArray, "n 2 h w"],
     others: Others,
     needed: Float[AnyArray, ""],
 ) -> tuple[Map, Map]:
@@ -45,20 +47,21 @@ def cross_check(
     The result is differentiable in all the maps and in the poses.
     """
     inverse, confidence = own
-    slope = stored(lambda: _slope(inverse))
+    slope, maps = stored(lambda: (_slope(inverse), jnp.asarray(theirs)))
 
-    def vote(tally: list[Map], witness: tuple[Array, Others]) -> tuple[list[Map], None]:
-        error, (trust,) = _look(*witness, rays, inverse)
+    def vote(tally: list[Map], slot: Array, other: Others) -> list[Map]:
+        error, (trust,) = _look(maps, slot, other, rays, inverse)
         tolerance = jnp.maximum(TOLERANCE, NOISE_FACTOR * _usual_error(error))
         agrees = jnp.abs(error) < jnp.minimum(tolerance + SLOPE_FACTOR * slope, SAME_SURFACE)
         objects = (trust > 0) & (error < -SAME_SURFACE)
         weight = jnp.where(agrees, trust**2, 0)
-        counts = [flag.astype(jnp.float32) for flag in (trust >= 0, agrees, objects)]
-        terms = *counts, weight, weight * error, weight * error**2
-        return [a + b for a, b in zip(tally, terms, strict=True)], None
+        counts = jnp.where(trust >= 0, 1, 0) + jnp.where(agrees, 1 << 8, 0)
+        terms = counts + jnp.where(objects, 1 << 16, 0), weight, weight * error, weight * error**2
+        return [a + b for a, b in zip(tally, terms, strict=True)]
 
-    tally, _ = jax.lax.scan(vote, [jnp.zeros_like(inverse)] * 6, (theirs, others))
-    seen, votes, objections, weight, shift, square = tally
+    start = [jnp.zeros(inverse.shape, jnp.int32), *[jnp.zeros_like(inverse)] * 3]
+    counts, weight, shift, square = over_others(vote, start, others)
+    seen, votes, objections = ((counts >> n & 255).astype(jnp.float32) for n in (0, 8, 16))
     weight += confidence**2
     enough = (votes >= jnp.minimum(seen, CONFIRMATIONS)) | ((votes > 0) & (weight > SURE**2))
     kept = enough & (votes >= VOTES_PER_OBJECTION * objections) & (weight >= needed**2)
@@ -74,40 +77,44 @@ def cross_check(
 def keep_nearest(
     inverse: Float[AnyArray, "h w"],
     rays: Float[AnyArray, "2 h w"],
-    theirs: Float[AnyArray, "n h w"],
+    theirs: Sequence[Float[AnyArray, "h w"]] | Float[AnyArray, "n h w"],
     others: Others,
     later: Float[AnyArray, " n"],
 ) -> Map:
     """Inverse depth, with 0 where a nearer camera holds the same surface in more detail.
 
-    `later` is each other view's index less this one's. The earlier view wins a tie.
+    `later` is each other view's index less this one's. The earlier view wins a tie. One pixel
+    decides for each 2x2.
     """
+    maps = stored(lambda: jnp.asarray(theirs)[:, None])
+    rays, sampled = stored(lambda: (rays[:, ::2, ::2], inverse[::2, ::2]))
 
-    def yield_to(own: Map, witness: tuple[Map, Others, Array]) -> tuple[Map, None]:
-        their_inverse, other, offset = witness
-        same = jnp.abs(_look(their_inverse[None], other, rays, inverse)[0]) < MERGE
-        nearer = warp(other, rays, inverse, inverse.shape).depth_ratio < jnp.exp(
-            -_TIE_BREAK * offset
-        )
-        return jnp.where(same & nearer, 0, own), None
+    def yield_to(kept: Array, slot: Array, other: Others) -> Array:
+        same = jnp.abs(_look(maps, slot, other, rays, sampled)[0]) < MERGE
+        ratio = warp(other, rays, sampled, inverse.shape).depth_ratio
+        return jnp.where(same & (ratio < jnp.exp(-_TIE_BREAK * later[slot])), 0, kept)
 
-    return jax.lax.scan(yield_to, inverse, (theirs, others, later))[0]
+    kept = over_others(yield_to, jnp.ones_like(sampled), others)
+    return inverse * stored(lambda: kept.repeat(2, 0).repeat(2, 1))
 
 
-def _look(maps: Array, other: Others, rays: Array, inverse: Map) -> tuple[Map, list[Map]]:
+def _look(
+    maps: Array, slot: Array, other: Others, rays: Array, inverse: Map
+) -> tuple[Map, list[Map]]:
     """The relative difference to their inverse depth, and their further maps, at each point.
 
     The difference is negative where their surface is behind the point. Out of view, all are -1.
     """
 
     def place() -> tuple[Map, Map]:
-        at = warp(other, rays, inverse, inverse.shape)
+        at = warp(other, rays, inverse, maps.shape[2:])
         ratio = at.depth_ratio / jnp.where(inverse > 0, inverse, 1)
-        index = jnp.floor(at.y + 0.5) * inverse.shape[1] + jnp.floor(at.x + 0.5)
+        index = jnp.floor(at.y + 0.5) * maps.shape[3] + jnp.floor(at.x + 0.5)
         return index, jnp.where(at.inside & (inverse > 0), ratio, 0)
 
     def fetch() -> tuple[Map, list[Map]]:
-        first, *rest = (read(m, index, jnp.zeros(())) for m in maps)
+        count = maps.shape[1]
+        first, *rest = (read(maps, slot * count + k, index) for k in range(count))
         return first * ratio - 1, [jnp.where(ratio > 0, m, -1) for m in rest]
 
     index, ratio = stored(place)

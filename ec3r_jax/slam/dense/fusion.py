@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -51,29 +52,29 @@ def fuse(
         return everyone, merging.merged([], keep)
     shape = grid_shape(views[0], detail)
     lenses = make_lenses(views, shape)
-    maps = cached(lambda i: resample(views[i], shape), shape)
-    groups, needed, spacing = plan_fusion(views, lenses, maps)
+    maps = cached(lambda i: jax.device_put(resample(views[i], shape)), shape)
+    groups, needed, spacing = plan_fusion(views, lenses, lambda i: np.asarray(maps(i)))
 
     def check(i: int) -> View:
         inverse, confidence = np.zeros((2, *shape), np.float32)
         if i in groups:
             slots, others = groups[i]
-            theirs = np.stack([maps(j) for j in slots])
-            found = cross_check(maps(i), lenses[i].rays, theirs, others, needed)
+            found = cross_check(maps(i), lenses[i].rays, [*map(maps, slots)], others, needed)
             inverse, confidence = map(np.asarray, found)
         return replace(views[i], depth=keep(reciprocal(inverse)), confidence=keep(confidence))
 
     checked = in_threads(check, range(len(views)))
-    inverses = cached(lambda i: reciprocal(np.asarray(checked[i].depth)), shape)
+    inverses = cached(lambda i: jax.device_put(reciprocal(np.asarray(checked[i].depth))), shape)
 
-    def own_points(i: int) -> Bulk:
-        inverse = kept = inverses(i)
+    def own_points(i: int) -> list[Bulk]:
+        inverse = kept = np.asarray(inverses(i))
         if i in groups:
             slots, others = groups[i]
-            theirs, later = np.stack([inverses(j) for j in slots]), np.array(slots, np.float32) - i
+            theirs, later = [*map(inverses, slots)], np.array(slots, np.float32) - i
             kept = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         image = grid_image(views[i], shape)
-        return keep(merging.points_of(checked[i], lenses[i], inverse, kept > 0, image, spacing))
+        found = merging.points_of(checked[i], lenses[i], inverse, kept > 0, image, spacing)
+        return [*map(keep, found)]
 
     parts = in_threads(own_points, range(len(views)))
     for index, view in zip(chosen, checked, strict=True):

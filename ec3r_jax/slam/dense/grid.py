@@ -53,6 +53,10 @@ class Others(NamedTuple):
     limit: Float[np.ndarray, " n"]
     other_from_reference: Float[np.ndarray, "n 3 4"]
 
+    def first(self, count: int) -> "Others":
+        """With the later slots unused. On the host."""
+        return self._replace(limit=np.where(np.arange(len(self.limit)) < count, self.limit, -1))
+
 
 class Warp(NamedTuple):
     """Where the reference's points fall in another view."""
@@ -136,7 +140,7 @@ def gather_others(
     padded = chosen + [reference] * (slots - len(chosen))
     poses = np.array([views[i].world_from_camera for i in padded], float)
     relative = np.linalg.inv(poses) @ np.asarray(views[reference].world_from_camera)
-    camera = jax.tree.map(lambda *fields: np.stack(fields), *(lenses[i].camera for i in padded))
+    camera = Camera.on_host(*zip(*(lenses[i].camera for i in padded), strict=True))
     limit = np.array([-1 if i == reference else lenses[i].limit for i in padded], np.float32)
     return padded, Others(camera, limit, relative[:, :3].astype(np.float32))
 
@@ -160,10 +164,22 @@ def warp(other: Others, rays: Array, inverse_depth: Array, shape: tuple[int, ...
     return Warp(clamped_x, clamped_y, ratio, inside)
 
 
-def read(image: Float[Array, "h w"], x: Array, y: Array) -> Array:
-    """The pixels at whole-numbered coordinates, which must lie inside the image."""
-    index = (y * image.shape[1] + x).astype(jnp.int32)
-    return image.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def read(images: Float[Array, "*n h w"], which: Array, place: Array) -> Array:
+    """Pixels of one of the images, which is not copied out. A place is row times width plus column.
+
+    It must lie inside the image.
+    """
+    index = place.astype(jnp.int32) + which * math.prod(images.shape[-2:])
+    return images.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def over_others(add: Callable[[T, Array, Others], T], start: T, others: Others) -> T:
+    """Folds `add(so far, slot, other)` over the slots that are in use."""
+
+    def step(tally: T, slot: tuple[Array, Others]) -> tuple[T, None]:
+        return jax.lax.cond(slot[1].limit > 0, lambda: add(tally, *slot), lambda: tally), None
+
+    return jax.lax.scan(step, start, (jnp.arange(len(others.limit)), others))[0]
 
 
 def stored(compute: Callable[[], T]) -> T:

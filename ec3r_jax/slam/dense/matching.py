@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt8, UInt32
 
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit_images
-from ec3r_jax.slam.dense.grid import Others, read, stored, warp
+from ec3r_jax.slam.dense.grid import Others, over_others, read, stored, warp
 
 NOISE_VARIANCE = 1.0
 """In grey levels squared. Two windows with less contrast than this match each other."""
@@ -48,6 +48,10 @@ class Level(NamedTuple):
     sources: UInt32[Array, "n y x"]
     others: Others
 
+    def first(self, count: int) -> "Level":
+        """With only so many sources, which are in order of merit. On the host."""
+        return self._replace(others=self.others.first(count))
+
 
 class Measured(NamedTuple):
     inverse: Cells
@@ -80,19 +84,16 @@ def make_level(
 def cost(level: Level, inverse: Pixels | Float[Array, ""]) -> Cells:
     """From 0 to 1. The two best sources count most, since a point may be hidden from the others."""
 
-    def add(tally: list[Array], source: tuple[Array, Others]) -> tuple[list[Array], None]:
-        def update() -> list[Array]:
-            seen = _sample(level, inverse, *source)
-            sums = stored(lambda: [cell_sum(v) for v in (seen, seen**2, seen * level.grey)])
-            (found,) = stored(lambda: [_correlation(level, *map(_window_mean, sums))[0]])
-            found = jnp.where(jnp.isnan(found), UNSEEN_COST, jnp.clip(1 - found, 0, 1))
-            first, second, total = tally
-            return [jnp.minimum(first, found), jnp.clip(found, first, second), total + found]
-
-        return jax.lax.cond(source[1].limit > 0, update, lambda: tally), None
+    def add(tally: list[Array], slot: Array, other: Others) -> list[Array]:
+        seen = _sample(level, inverse, slot, other)
+        sums = stored(lambda: [cell_sum(v) for v in (seen, seen**2, seen * level.grey)])
+        (found,) = stored(lambda: [_correlation(level, *map(_window_mean, sums))[0]])
+        found = jnp.where(jnp.isnan(found), UNSEEN_COST, jnp.clip(1 - found, 0, 1))
+        first, second, total = tally
+        return [jnp.minimum(first, found), jnp.clip(found, first, second), total + found]
 
     start = [jnp.full_like(level.mean, value) for value in (1, 1, 0)]
-    (first, second, total), _ = jax.lax.scan(add, start, (level.sources, level.others))
+    first, second, total = over_others(add, start, level.others)
     count = (level.others.limit > 0).sum(dtype=jnp.float32)
     second = jnp.where(count > 1, second, first)
     return _framed(((first + second) / 2 + total / jnp.maximum(count, 1)) / 2)
@@ -123,33 +124,30 @@ def measure(level: Level, surface: Surface) -> Measured:
 
     textured = 1 - 1 / (1 + ((xx + yy) / FAINT**2) ** 2)
 
-    def add(tally: list[Array], source: tuple[Array, Others]) -> tuple[list[Array], None]:
-        def update() -> list[Array]:
-            seen = _sample(level, inverse, *source)
-            inside = stored(lambda: cell_sum(seen))
-            seen = jnp.where(jnp.isnan(seen), 0, seen)
-            sums = stored(lambda: [cell_sum(seen * v) for v in (1.0, seen, level.grey, gx, gy)])
-            mean, square, product, xb, yb = stored(lambda: [_window_mean(s) for s in sums])
-            likeness, gain = _correlation(level, mean, square, product)
-            pose = source[1].other_from_reference
-            centre = -pose[:, 3] @ pose[:, :3]
-            # The pixels by which the match moves for a unit change in log inverse depth.
-            rate = level.focal * inner / jnp.maximum(1 - inner * centre[2], 0.2)
-            ex, ey = rate * (x * centre[2] - centre[0]), rate * (y * centre[2] - centre[1])
-            stiffness = jnp.maximum(ex * ex * xx + 2 * ex * ey * xy + ey * ey * yy, 0) + 1e-3
-            pull = ex * (xa - gain * (xb - mx * mean)) + ey * (ya - gain * (yb - my * mean))
-            step = pull / stiffness
-            left = jnp.maximum(1 - likeness - step * pull / (2 * level.variance), 0)
-            noise = 2 * (level.variance * left + NOISE_VARIANCE) / SAMPLES
-            doubt = (left / MISMATCH) ** 2 + step**2 * (ex * ex + ey * ey) / MAX_PIXELS**2
-            trust = jnp.where(jnp.isnan(_window_mean(inside)), 0, 1 / (1 + doubt**2) ** 2)
-            trust *= textured
-            weight = trust * stiffness / (noise + POSE_PIXELS**2 * (xx + yy))
-            return [a + b for a, b in zip(tally, (weight, weight * step, trust), strict=True)]
+    def add(tally: list[Array], slot: Array, other: Others) -> list[Array]:
+        seen = _sample(level, inverse, slot, other)
+        inside = stored(lambda: cell_sum(seen))
+        seen = jnp.where(jnp.isnan(seen), 0, seen)
+        sums = stored(lambda: [cell_sum(seen * v) for v in (1.0, seen, level.grey, gx, gy)])
+        mean, square, product, xb, yb = stored(lambda: [_window_mean(s) for s in sums])
+        likeness, gain = _correlation(level, mean, square, product)
+        pose = other.other_from_reference
+        centre = -pose[:, 3] @ pose[:, :3]
+        # The pixels by which the match moves for a unit change in log inverse depth.
+        rate = level.focal * inner / jnp.maximum(1 - inner * centre[2], 0.2)
+        ex, ey = rate * (x * centre[2] - centre[0]), rate * (y * centre[2] - centre[1])
+        stiffness = jnp.maximum(ex * ex * xx + 2 * ex * ey * xy + ey * ey * yy, 0) + 1e-3
+        pull = ex * (xa - gain * (xb - mx * mean)) + ey * (ya - gain * (yb - my * mean))
+        step = pull / stiffness
+        left = jnp.maximum(1 - likeness - step * pull / (2 * level.variance), 0)
+        noise = 2 * (level.variance * left + NOISE_VARIANCE) / SAMPLES
+        doubt = (left / MISMATCH) ** 2 + step**2 * (ex * ex + ey * ey) / MAX_PIXELS**2
+        trust = jnp.where(jnp.isnan(_window_mean(inside)), 0, 1 / (1 + doubt**2) ** 2)
+        trust *= textured
+        weight = trust * stiffness / (noise + POSE_PIXELS**2 * (xx + yy))
+        return [a + b for a, b in zip(tally, (weight, weight * step, trust), strict=True)]
 
-        return jax.lax.cond(source[1].limit > 0, update, lambda: tally), None
-
-    tally, _ = jax.lax.scan(add, [jnp.zeros_like(inner)] * 3, (level.sources, level.others))
+    tally = over_others(add, [jnp.zeros_like(inner)] * 3, level.others)
     weight, shift, votes = map(_framed, tally)
     # What a window measures belongs to those of its cells that hold the contrast.
     energy = own[2] + own[4] + 1e-3
@@ -205,16 +203,17 @@ def _pack(images: UInt8[Array, "n y x"]) -> UInt32[Array, "n y x"]:
     return p[:, :-1, :-1] | p[:, :-1, 1:] << 8 | p[:, 1:, :-1] << 16 | p[:, 1:, 1:] << 24
 
 
-def _sample(level: Level, inverse: Array, packed: Array, other: Others) -> Pixels:
+def _sample(level: Level, inverse: Array, slot: Array, other: Others) -> Pixels:
     """The source at each pixel's match. NaN is what it does not see, and spreads to its windows."""
+    shape = level.sources.shape[1:]
 
     def place() -> tuple[Array, Array]:
-        at = warp(other, level.rays.reshape(2, -1), inverse.reshape(-1), packed.shape)
+        at = warp(other, level.rays.reshape(2, -1), inverse.reshape(-1), shape)
         return jnp.where(at.inside, at.x, -1), at.y
 
     def bilinear() -> Array:
         column, row = jnp.floor(jnp.maximum(x, 0)), jnp.floor(y)
-        word = read(packed, column, row).astype(jnp.int32)
+        word = read(level.sources, slot, row * shape[1] + column).astype(jnp.int32)
         a, b, c, d = ((word >> shift & 255).astype(jnp.float32) for shift in (0, 8, 16, 24))
         top, bottom = a + (x - column) * (b - a), c + (x - column) * (d - c)
         return jnp.where((x < 0) | (a * d == 0), jnp.nan, top + (y - row) * (bottom - top) - 128)

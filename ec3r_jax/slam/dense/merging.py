@@ -5,20 +5,21 @@ from collections.abc import Iterator, Sequence
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from ec3r_jax.arrays import Bulk, Keep, joined
 from ec3r_jax.slam.dense.grid import Lens
 from ec3r_jax.slam.results import Cloud, View
-from ec3r_jax.threads import in_threads
 
 SPACING = 0.8
 """The side of a cube, in pixels of the grid at the usual depth."""
 BATCH = 1_500_000
 """About this many points are merged at once, which bounds the memory that it takes."""
 _SPAN = 2
-_POINT, _NORMAL, _COLOUR, _CONFIDENCE, _SIDE = np.s_[0:3, 3:6, 6:9, 9, 10]
+_POINT, _NORMAL, _COLOUR, _CONFIDENCE = np.s_[0:3, 3:6, 6:9, 9]
 
-Rows = Float[np.ndarray, "11 n"]
+Rows = Float[np.ndarray, "n 10"]
+Cubes = Int[np.ndarray, " n"]
 
 
 def points_of(
@@ -28,59 +29,52 @@ def points_of(
     kept: Bool[np.ndarray, "h w"],
     image: np.ndarray,
     spacing: float,
-) -> Rows:
-    """The `kept` pixels in the world. `spacing` is the size of a pixel at the usual depth."""
+) -> tuple[Rows, Cubes]:
+    """The `kept` pixels in the world, and their cubes. `spacing` is a pixel at the usual depth."""
     index = np.flatnonzero(kept)
     (x, y), own = lens.rays.reshape(2, -1).take(index, 1), inverse.take(index)
     pose = np.asarray(view.world_from_camera, np.float32)
-    rows = np.empty((11, len(index)), np.float32)
+    rows = np.empty((10, len(index)), np.float32)
     rows[_POINT] = pose[:3, :3] @ (np.stack([x, y, np.ones_like(x)]) / own) + pose[:3, 3:]
     rows[_NORMAL] = pose[:3, :3] @ _normals(lens, inverse, index)
     rows[_COLOUR] = image.reshape(-1, 3).take(index, 0).T
     rows[_CONFIDENCE] = np.asarray(view.confidence).take(index)
     # What is far was seen in less detail, and gets cubes that are larger by a power of two.
     coarser = np.maximum(np.floor(-np.log2(own * lens.camera.focal * spacing)), 0)
-    rows[_SIDE] = SPACING * spacing * np.exp2(coarser)
-    return rows
+    side = (SPACING * spacing * np.exp2(coarser)).astype(np.float32)
+    x, y, z = np.floor(rows[_POINT] / side).astype(np.int64) & (1 << 19) - 1
+    size = np.frexp(side)[1].astype(np.int64) & 31
+    return rows.T, size << 57 | z << 38 | y << 19 | x
 
 
-def merged(parts: Sequence[Bulk], keep: Keep) -> Cloud:
-    """Of the rows that `points_of` gave for each view, in order of time."""
-    batches = [[keep(field) for field in _averaged(rows)] for rows in _batches(parts)]
+def merged(parts: Sequence[Sequence[Bulk]], keep: Keep) -> Cloud:
+    """Of what `points_of` gave for each view, in order of time."""
+    batches = [[keep(field) for field in _averaged(*batch)] for batch in _batches(parts)]
     return Cloud(*map(joined, zip(*batches, strict=True)))
 
 
-def _batches(parts: Sequence[Bulk]) -> Iterator[Rows]:
-    waiting = [np.empty((11, 0), np.float32)]
+def _batches(parts: Sequence[Sequence[Bulk]]) -> Iterator[Iterator[np.ndarray]]:
+    waiting: list[Sequence[Bulk]] = [(np.empty((0, 10), np.float32), np.empty(0, np.int64))]
     for part in parts:
-        if sum(rows.shape[1] for rows in waiting) > BATCH:
-            whole, waiting = np.concatenate(waiting, 1), []
-            yield whole
-        waiting.append(np.asarray(part))
-    yield np.concatenate(waiting, 1)
+        if sum(cubes.shape[0] for _, cubes in waiting) > BATCH:
+            yield map(joined, zip(*waiting, strict=True))
+            waiting = []
+        waiting.append(part)
+    yield map(joined, zip(*waiting, strict=True))
 
 
-def _averaged(rows: Rows) -> tuple[np.ndarray, ...]:
+def _averaged(rows: Rows, cubes: Cubes) -> tuple[np.ndarray, ...]:
     """The fields of a `Cloud`. Points weigh by their squared confidence."""
-    x, y, z = np.floor(rows[_POINT] / rows[_SIDE]).astype(np.int64) & (1 << 19) - 1
-    size = np.frexp(rows[_SIDE])[1].astype(np.int64) & 31
-    cube = np.unique(size << 57 | z << 38 | y << 19 | x, return_inverse=True)[1]
-    weight = rows[_CONFIDENCE].astype(float) ** 2
-    total = np.bincount(cube, weight)
-    mean = np.empty((len(total), _SIDE), np.float32)
-
-    def average(field: int) -> None:
-        mean[:, field] = np.bincount(cube, weight * rows[field]) / total
-
-    in_threads(average, range(_SIDE))
-    length = np.linalg.norm(mean[:, _NORMAL], axis=1, keepdims=True)
-    normals = mean[:, _NORMAL] / np.maximum(length, 1e-20)
-    return (
-        mean[:, _POINT],
-        np.rint(mean[:, _COLOUR]).astype(np.uint8),
-        mean[:, _CONFIDENCE],
-        normals,
-    )
+    order = np.argsort(cubes).astype(np.int32)
+    bounds = np.flatnonzero(np.diff(cubes[order], prepend=-1, append=-2))
+    weight = rows[:, _CONFIDENCE][order] ** 2
+    weight /= np.add.reduceat(weight, bounds[:-1]).repeat(np.diff(bounds))
+    shares = csr_array((weight, order, bounds.astype(np.int32)), (len(bounds) - 1, len(rows)))
+    mean = shares @ rows
+    normals = mean[:, _NORMAL]
+    length = np.sqrt(np.einsum("ij,ij->i", normals, normals))[:, None]
+    colours = np.rint(mean[:, _COLOUR]).astype(np.uint8)
+    return mean[:, _POINT], colours, mean[:, _CONFIDENCE], normals / np.maximum(length, 1e-20)
 
 
 def _normals(lens: Lens, inverse: np.ndarray, index: Int[np.ndarray, " n"]) -> np.ndarray:

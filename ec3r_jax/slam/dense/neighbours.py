@@ -52,15 +52,15 @@ def find_overlaps(
         now = int(np.searchsorted(rows, i))
         in_time = rows[max(now - NEAR_IN_TIME, 0) : now + NEAR_IN_TIME + 1]
         others = np.setdiff1d(np.union1d(rows[in_space], in_time), i)
-        own = local[:: len(local) // MAX_SAMPLES + 1] @ poses[i, :3, :3].T
-        theirs = own + centres[i] - centres[others, None]
-        xy, z = np.split(theirs @ poses[others, :3, :3], [2], -1)
-        visible = ((xy > z * low[others, None]) & (xy < z * high[others, None])).all(-1)
-        parallax = np.arctan2(
-            np.linalg.norm(np.cross(own, theirs), axis=-1), (own * theirs).sum(-1)
-        )
-        ratio = np.linalg.norm(theirs, axis=-1) / np.linalg.norm(own, axis=-1)
-        yield i, Overlap(others, visible, parallax, np.abs(np.log(ratio + 1e-9)))
+        own = poses[i, :3, :3] @ local[:: len(local) // MAX_SAMPLES + 1].T
+        shift, back = centres[i] - centres[others], poses[others, :3, :3].mT
+        seen = back @ own + back @ shift[..., None]
+        xy, z = seen[:, :2], seen[:, 2:]
+        visible = ((xy > z * low[others, :, None]) & (xy < z * high[others, :, None])).all(1)
+        ours, along = np.sum(own**2, 0), shift @ own
+        theirs = np.maximum(ours + 2 * along + np.sum(shift**2, 1, keepdims=True), 1e-18 * ours)
+        parallax = np.arccos(np.clip((ours + along) / np.sqrt(ours * theirs), -1, 1))
+        yield i, Overlap(others, visible, parallax, np.abs(np.log(theirs / ours)) / 2)
 
 
 def choose(candidates: np.ndarray, merit: Float[np.ndarray, "c k"], count: int) -> list[int]:
