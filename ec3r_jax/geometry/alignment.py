@@ -1,9 +1,12 @@
 """Equation 4: the similarity between two sets of corresponding points."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ec3r_jax.compilation import stored
 from ec3r_jax.geometry import gates, rigid
 
 
@@ -11,14 +14,7 @@ def umeyama(
     source: Float[Array, "n 3"], target: Float[Array, "n 3"], weights: Float[Array, " n"]
 ) -> Float[Array, "4 4"]:
     """The similarity target_from_source with the least weighted squared error."""
-    share = (weights / _or_one(weights.sum()))[:, None]
-    source_mean, target_mean = (jnp.sum(share * p, 0, keepdims=True) for p in (source, target))
-    centred = source - source_mean
-    covariance = rigid.compose((share * (target - target_mean)).T, centred)
-    rotation = nearest_rotation(covariance)
-    scale = jnp.sum(rotation * covariance) / _or_one(jnp.sum(share * centred**2))
-    linear = scale * rotation
-    return rigid.homogeneous(linear, target_mean[0] - jnp.sum(linear * source_mean, -1))
+    return _fitter(source, target, weights)(weights)
 
 
 def robust_umeyama(
@@ -34,18 +30,42 @@ def robust_umeyama(
     The second result is 1 for an inlier and 0 for an outlier.
     """
 
+    fitted = _fitter(source, target, weights)
+    columns = stored(jnp.vstack([source.T, target.T, jnp.maximum(tolerance, 1e-12) ** -2]))
+
     def distance2(target_from_source: Array) -> Array:
-        offset = rigid.transform(target_from_source, source) - target
-        return jnp.sum(offset**2, -1) / jnp.maximum(tolerance, 1e-12) ** 2
+        x, y, z, *goals, precision = columns
+        moved = (row[0] * x + row[1] * y + row[2] * z + row[3] for row in target_from_source[:3])
+        return precision * sum((a - b) ** 2 for a, b in zip(moved, goals, strict=True))
 
     def narrow(gate: Array, width: Array) -> tuple[Array, Array]:
-        fit = umeyama(source, target, weights * gate)
+        fit = fitted(weights * gate)
         return 1 / (1 + distance2(fit) / width**2) ** 2, fit
 
     widths = jnp.array([16, 8, 4, 2, 1, 1, 1, 1], source.dtype)
     _, fits = jax.lax.scan(narrow, jnp.ones_like(weights), widths)
     inliers = gates.below(distance2(fits[-1]), 1.0, 2 * gate_width)
-    return umeyama(source, target, weights * inliers), inliers
+    return fitted(weights * inliers), inliers
+
+
+def _fitter(source: Array, target: Array, usual: Array) -> Callable[[Array], Array]:
+    """From weights to the fit, in one product. Moments are about the means by `usual` weights."""
+    both = jnp.vstack([source.T, target.T])
+    origin = jax.lax.stop_gradient(rigid.compose(both, usual) / _or_one(usual.sum()))
+    a, b = jnp.split(both - origin[:, None], 2)
+    products = (b[:, None] * a[None]).reshape(9, -1)
+    terms = stored(jnp.vstack([a, b, products, a * a, jnp.ones_like(a[:1])]))
+
+    def fit(weights: Array) -> Array:
+        sums = rigid.compose(terms, weights)
+        mean_a, mean_b, product, square, _ = jnp.split(sums / _or_one(sums[-1]), [3, 6, 15, 18])
+        covariance = product.reshape(3, 3) - mean_b[:, None] * mean_a[None]
+        rotation = nearest_rotation(covariance)
+        linear = jnp.sum(rotation * covariance) / _or_one(jnp.sum(square - mean_a**2)) * rotation
+        shift = origin[3:] + mean_b - jnp.sum(linear * (origin[:3] + mean_a)[None], -1)
+        return rigid.homogeneous(linear, shift)
+
+    return fit
 
 
 def _or_one(divisor: Array) -> Array:

@@ -18,7 +18,7 @@ TILE_CAMERAS = 16
 NARROW = 6
 """A problem of so few frames, as most submaps are, has tiles of as many rows."""
 TILE_POINTS = 256
-MIN_TILES = 16
+MIN_TILES = 8
 OVERCONFIDENCE = 5.0
 """Errors are correlated, so the lens is this many times less certain than its posterior says."""
 
@@ -135,7 +135,9 @@ def pack(
     """The problem in tiles, at capacities of tiles and of cameras that double from `least`."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
-    least = least or (MIN_TILES, NARROW if frames <= NARROW else TILE_CAMERAS)
+    room = NARROW if frames <= NARROW else capacity(frames, TILE_CAMERAS)
+    # With a tile for each camera, a segment's two adjustments mostly share one program.
+    least = least or (room if frames > TILE_CAMERAS else MIN_TILES, room)
     tiles, rows = capacity(len(cameras), least[0]), min(least[1], TILE_CAMERAS)
     cameras = cameras[:, :rows]
     row_of = np.full((len(cameras), frames + 1), -1)
@@ -145,14 +147,14 @@ def pack(
     slot = tile[observations.landmark[used]], row[used], column[observations.landmark[used]]
 
     def by_observation(values: np.ndarray) -> np.ndarray:
-        out = np.zeros((tiles, rows, TILE_POINTS, *values.shape[1:]), np.float32)
-        out[slot] = values[used]
-        return out.swapaxes(-1, -2) if values.ndim > 1 else out
+        out = np.zeros((tiles, rows, *values.shape[1:], TILE_POINTS), np.float32)
+        np.moveaxis(out, -1, 2)[slot] = values[used]
+        return out
 
     def by_point(values: np.ndarray, padding: float) -> np.ndarray:
-        out = np.full((tiles, TILE_POINTS, *values.shape[1:]), padding, np.float32)
-        out[tile, column] = values
-        return out.swapaxes(-1, -2) if values.ndim > 1 else out
+        out = np.full((tiles, *values.shape[1:], TILE_POINTS), padding, np.float32)
+        out.swapaxes(1, -1)[tile, column] = values
+        return out
 
     poses = np.tile(np.eye(4, dtype=np.float32), (capacity(frames, least[1]), 1, 1))
     poses[:frames] = scene.camera_from_world

@@ -20,7 +20,7 @@ def cues_of(
 
     `scores` are the tracker's, of the `tracked` observations.
     """
-    (seen, correlation, looseness), anchor = measured, tracked.frame[first_rows(tracked)]
+    (seen, correlation, looseness, _), anchor = measured, tracked.frame[first_rows(tracked)]
     ours, theirs = (each.landmark * len(velocity) + each.frame for each in (seen, tracked))
     order = np.argsort(theirs)
     twin = order[np.searchsorted(theirs, ours, sorter=order).clip(max=len(order) - 1)]

@@ -12,7 +12,7 @@ from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.cues import cues_of
 from ec3r_jax.slam.finishing.optics import Optics, revealed
 from ec3r_jax.slam.finishing.reobservation import reobserve
-from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
+from ec3r_jax.slam.finishing.tracks import LINK_REACH, PIECE, Tracks, end_to_end
 from ec3r_jax.slam.finishing.weighing import TRACKED, observation_weights
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.tracking import KNOWN
@@ -130,7 +130,8 @@ def refine(params: Params, task: Task) -> Refined | None:
         return None
     chosen = longest(every, MAX_ANCHORED)
     tracked, cell = subset(every, chosen), cells[chosen]
-    parts = [tracked, *(seen for seen in map(tracks.around, task.links) if len(seen.frame))]
+    loops = map(tracks.around, _distinct(task.links, keyframes))
+    parts = [tracked, *(seen for seen in loops if len(seen.frame))]
     found, slacks = zip(*map(triangulated, parts), strict=True)
     landmarks, own = _joined(list(found)), np.arange(tracked.landmark.max() + 1)
     scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
@@ -149,6 +150,7 @@ def refine(params: Params, task: Task) -> Refined | None:
     scene = scene._replace(landmarks=scene.landmarks.take(own))
     scene = _slack(place(_reanchored(scene, sigma)), slacks[0])
     again = reobserve(scene, [keyframe.image for keyframe in keyframes], tracked)
+    scene = scene._replace(landmarks=scene.landmarks._replace(group=again.block))
     seen = swept(again.observations)
     variance, cues = seen.weight, None
     weight = fixed = observation_weights(params, variance)
@@ -195,6 +197,20 @@ def refine(params: Params, task: Task) -> Refined | None:
 def usual_depths_of(keyframes: list[Keyframe]) -> Float[np.ndarray, " n"]:
     depth, confidence = (np.stack([k.points[field] for k in keyframes]) for field in (3, 4))
     return usual_depths(depth, confidence)
+
+
+def _distinct(links: list[Link], keyframes: list[Keyframe]) -> list[Link]:
+    """Without each link that repeats the one before, to which tracks tie both its ends."""
+
+    def are_near(a: int, b: int, reach: int) -> bool:
+        return abs(a - b) <= reach and keyframes[a].stretch == keyframes[b].stretch
+
+    kept: list[Link] = links[:1]
+    for link in links[1:]:
+        is_next = are_near(link.keyframe, kept[-1].keyframe, LINK_REACH)
+        if not (is_next and are_near(link.earlier, kept[-1].earlier, PIECE)):
+            kept.append(link)
+    return kept
 
 
 def _joined(parts: list[Landmarks]) -> Landmarks:

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.frontend import shutter
 from ec3r_jax.slam.frontend.history import History
-from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, locate
+from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, pose_against
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.threads import in_threads
 
@@ -36,7 +36,7 @@ def repose(
 
     `focals` are each frame's, if they differ.
     """
-    located: Callable[..., tuple] = partial(locate, jax.device_put(params), jax.random.key(0))
+    located: Callable[..., tuple] = partial(pose_against, jax.device_put(params), jax.random.key(0))
     located = located if travels else partial(_turned, params)
     one = partial(_repose, params, located, history, keyframes, smear, focals)
     found = in_threads(one, indices)
@@ -76,13 +76,13 @@ def _repose(
         points = keyframe.points._replace(pixels=steadied(keyframe.points.pixels, keyframe.frame))
         if np.sum(shared(keyframe) & (points.confidence >= KNOWN)) < 2 * params.min_inliers:
             points = _with_borrowed_depths(points)
-        start = (guess @ keyframe.node_from_camera).astype(np.float32)
+        start = guess @ keyframe.node_from_camera
         pixels = steadied(frame.pixels, index)
         if focals is not None:
             pixels = points.camera.magnified(pixels, float(points.camera.focal / focals[index]))
-        pose, inliers = jax.device_get(located(points, pixels, shared(keyframe), start)[:2])
+        pose, inliers = located(points, pixels, shared(keyframe), start)
         if inliers.sum() >= params.min_inliers:
-            return Reposed(option, pose.astype(np.float64))
+            return Reposed(option, pose)
     return None
 
 
@@ -102,7 +102,7 @@ def _with_borrowed_depths(points: SparseMap) -> SparseMap:
 def _turned(
     params: Params, points: SparseMap, pixels: np.ndarray, valid: np.ndarray, _: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `locate`, for a camera that stays where it is."""
+    """As `pose_against`, for a camera that stays where it is."""
     rays = np.asarray(points.camera.rays(np.stack([points.pixels, pixels])))
     before, after = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
     pose, weight = np.eye(4), valid.astype(float)

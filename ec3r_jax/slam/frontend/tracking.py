@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
@@ -74,9 +75,30 @@ class StepInfo(NamedTuple):
     inlier_ratio: Float[Array, ""]
 
 
-@jit
 def track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, StepInfo]:
     """Poses one frame, and makes it the reference if a keyframe is due."""
+    return _track(params, tracker, frame)[:2]
+
+
+def pose_against(
+    params: Params,
+    key: Array,
+    reference: SparseMap,
+    pixels: Float[np.ndarray, "k 2"],
+    valid: Bool[np.ndarray, " k"],
+    guess: Float[np.ndarray, "4 4"],
+) -> tuple[Float[np.ndarray, "4 4"], Bool[np.ndarray, " k"]]:
+    """The pose and the inliers of `locate`, on the host. It shares the tracker's program."""
+    slots = np.where(valid, 0, -1).astype(np.int32)
+    start, still = np.array([guess, np.eye(4)], np.float32)
+    tracker = Tracker(key, reference._replace(track=np.zeros_like(slots)), start, still)
+    frame = Frame(pixels, slots, np.full(len(slots), np.inf, np.float32))
+    _, info, inliers = _track(params, tracker, frame)
+    return np.asarray(info.camera_from_reference).astype(float), np.asarray(inliers)
+
+
+@jit
+def _track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, StepInfo, Array]:
     key, subkey = jax.random.split(tracker.key)
     reference = tracker.reference
     guess = rigid.compose(tracker.velocity, tracker.camera_from_reference)
@@ -105,7 +127,7 @@ def track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, Step
     renewed = Tracker(key, inherited, identity, velocity)
     is_reference = (status == Status.KEYFRAME) | (status == Status.RESTARTED)
     tracker = jax.tree.map(lambda new, old: jnp.where(is_reference, new, old), renewed, moved)
-    return tracker, StepInfo(status, pose, inliers, ratio)
+    return tracker, StepInfo(status, pose, inliers, ratio), found.inliers
 
 
 @jit

@@ -9,10 +9,9 @@ import numpy as np
 from ec3r_jax.arrays import Bulk, scaling
 from ec3r_jax.compilation import jit
 from ec3r_jax.features.base import coherent
-from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.two_view import homography_ransac
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, locate
+from ec3r_jax.slam.frontend.tracking import KNOWN, SparseMap, pose_against
 from ec3r_jax.slam.mapping.keyframes import Keyframe, Keyframes, Link
 from ec3r_jax.slam.mapping.landmarks import usual_depths
 
@@ -58,8 +57,8 @@ def verify(
     pixels = new.points.pixels[nearest]
     if matched.sum() < params.loop_inliers:
         return None
-    found = locate(params, key, old.points, pixels, matched, np.eye(4, dtype=np.float32))
-    inliers = supporters = np.asarray(found.inliers)
+    pose, inliers = pose_against(params, key, old.points, pixels, matched, np.eye(4))
+    supporters = inliers
     if homography:
         camera = old.points.camera
         rays, limit = map(camera.rays, (old.points.pixels, pixels)), params.inlier_pixels
@@ -71,7 +70,6 @@ def verify(
         return None
     if breadth(pixels[inliers], new.image.shape) < MIN_BREADTH:
         return None
-    pose = np.asarray(found.camera_from_reference, np.float64)
     slots, earlier_slots = nearest[inliers], np.flatnonzero(inliers)
     scale = relative_scale(new.points, old.points, slots, earlier_slots, pose)
     return Link(keyframe, earlier, slots, earlier_slots, scaling(scale) @ pose, float(ratio))
@@ -84,12 +82,18 @@ def match(
 
     Only the `MAX_SOUGHT` most confident are sought, so the cost is linear in the slots.
     """
-    ours, theirs = (np.asarray(d, np.float32) for d in (descriptors, other_descriptors))
     merit = np.where(points.track >= 0, points.confidence, -1)
-    sought = np.sort(np.argsort(-merit, kind="stable")[:MAX_SOUGHT])
-    found = mutual_nearest(ours[sought], merit[sought] >= 0, theirs, other_points.track >= 0)
-    nearest, matched = np.zeros(len(ours), np.int32), np.zeros(len(ours), bool)
-    nearest[sought], _, matched[sought] = jax.device_get(found)
+    sought = np.sort(np.argsort(-merit, kind="stable")[: min(MAX_SOUGHT, np.sum(merit >= 0))])
+    among = np.flatnonzero(other_points.track >= 0)
+    nearest, matched = np.zeros(len(merit), np.int32), np.zeros(len(merit), bool)
+    if not (len(sought) and len(among)):
+        return nearest, matched
+    ours, theirs = (np.asarray(d, np.float32) for d in (descriptors, other_descriptors))
+    cosine = ours[sought] @ theirs[among].T
+    best = cosine.argmax(1)
+    mutual = np.flatnonzero(cosine[np.arange(len(best)), best] >= cosine.max(0)[best])
+    nearest[sought] = among[best]
+    matched[sought[mutual[np.unique(best[mutual], return_index=True)[1]]]] = True
     matched[matched] = coherent(points.pixels[matched], other_points.pixels[nearest[matched]])
     return nearest, matched
 
