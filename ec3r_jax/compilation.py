@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +13,28 @@ from ec3r_jax import program_cache
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Work = Literal["solver", "images", "rare"]
 
 with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation.
     _UNTRACED = _pool.submit(get_opaque_trace_state).result()
 
 
 @functools.cache
-def compiler_options(images: bool = False) -> dict[str, Any]:
+def compiler_options(work: Work = "solver") -> dict[str, Any]:
     """XLA's older CPU emitters compile and run the solvers in half the time.
 
     They leave a long expression unvectorised, so work on whole `images` takes the newer ones.
     Waking a thread costs more than these operations take, so none is split between threads.
+    Without optimisation, `rare` work compiles five times faster and runs three times slower.
     """
     options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": images,
+        "xla_cpu_use_fusion_emitters": work == "images",
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
+    if work != "solver" and jax.default_backend() == "cpu":
+        options["xla_backend_optimization_level"] = int(work == "images")
     return known_options(options)
 
 
@@ -68,7 +72,7 @@ def is_outermost() -> bool:
 
 
 def jit(
-    function: Callable[P, R], static: tuple[str, ...] = (), images: bool = False
+    function: Callable[P, R], static: tuple[str, ...] = (), work: Work = "solver"
 ) -> Callable[P, R]:
     """Compiles `function`. Inside another transformation, JAX allows it no options of its own."""
     function = precise(function)
@@ -76,7 +80,7 @@ def jit(
 
     @functools.cache
     def outermost() -> Any:
-        return jax.jit(function, static_argnames=static, compiler_options=compiler_options(images))
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options(work))
 
     @functools.cache
     def cached(device: jax.Device) -> Any:
@@ -84,7 +88,7 @@ def jit(
         # device is named, each mixture of the two is compiled apart.
         here = jax.sharding.make_single_device_sharding(device)
         traced = program_cache.cached(function)
-        return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(images))
+        return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(work))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -98,7 +102,11 @@ def jit(
 
 
 def jit_images(function: Callable[P, R]) -> Callable[P, R]:
-    return jit(function, images=True)
+    return jit(function, work="images")
+
+
+def jit_rare(function: Callable[P, R]) -> Callable[P, R]:
+    return jit(function, work="rare")
 
 
 def stored(x: jax.Array) -> jax.Array:

@@ -24,16 +24,15 @@ from ec3r_jax.slam.frontend.observing import AHEAD
 from ec3r_jax.slam.lookout import Lookout, Tell
 from ec3r_jax.slam.loops.localisation import NOT_FOUND
 from ec3r_jax.slam.results import Result
-from ec3r_jax.slam.running import Watcher, advance_all
+from ec3r_jax.slam.running import Watcher, advance_all, compiling_ahead
 from ec3r_jax.slam.stages.reports import Report
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import finish, start
-from ec3r_jax.slam.system import configure, resolve
+from ec3r_jax.slam.system import configure, is_stereo, resolve
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 from ec3r_jax.user_cache import keep_compiled_programs
 
-STEREO = "geometric", "sweep"
 LIVE_AHEAD = 7
 """Of a stream, so many frames may be tracked while a keyframe is being mapped."""
 
@@ -83,9 +82,8 @@ def run_and_write(
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     stream = captures if isinstance(captures, Stream) else None
     # Stereo at the input's own size reads the input again, once the poses are known.
-    is_stereo = settings.dense and (settings.reconstructor, settings.dense_method) == STEREO
     is_file = isinstance(captures, sequence.Sequence) and not stream
-    rereads = is_stereo and is_file and settings.detail == "high" and not within
+    rereads = is_stereo(settings) and is_file and settings.detail == "high" and not within
     tracking = replace(settings, dense=False) if rereads else settings
     system = configure(tracking, within=within, extend=extend)
     lookout = Lookout(system, tell) if tell and stream and stream.may_drop() else None
@@ -104,9 +102,11 @@ def run_and_write(
             bar,
             libraries_held_back(),
             timed(keeper.restored.seconds if keeper.restored else None) as seconds,
+            compiling_ahead(system) as compiler,
         ):
             remaining = keeper.remaining(_counted(captures, count, bar))
             watchers = [*watchers, lambda slam, _: keeper.offer(slam, seconds)]
+            watchers += [] if stream else [compiler]  # It would hold up a stream's first poses.
             pace = LIVE_AHEAD if stream else AHEAD, lookout
             slam = advance_all(system, keeper.resumed(start(system)), remaining, watchers, *pace)
             if keeper.stopped:

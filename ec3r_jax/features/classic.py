@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, equalised, fill_slots
 from ec3r_jax.features.descriptors import root_sift
@@ -85,7 +86,7 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     # A sharp turn would make every point's motion look its own.
     level = expected if _warps(motion, JOLT) else before
     kept[kept & stray] = coherent(level[kept], after[kept], stray[kept])
-    kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.35 * _cell_side(grey))
+    kept[kept] = _uncrowded(after[kept], memory.frame.track[slots[kept]], 0.4 * _cell_side(grey))
     pixels, track, score, _ = empty_frame()
     score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
@@ -164,13 +165,11 @@ def _cell_side(grey: np.ndarray) -> int:
     return max(6, round((grey.size / CELLS) ** 0.5))
 
 
-def _uncrowded(pixels: np.ndarray, track: np.ndarray, side: float) -> np.ndarray:
-    """Keeps the oldest track in each small square. Tracks meet when the camera backs away."""
-    x, y = (pixels.T / side).astype(np.int64)
-    square = y << 16 | x
-    order = np.argsort(square << 32 | track)
+def _uncrowded(pixels: np.ndarray, track: np.ndarray, spacing: float) -> np.ndarray:
+    """Drops the younger of two tracks that meet, as they do when the camera backs away."""
+    pairs = KDTree(pixels, balanced_tree=False).query_pairs(spacing, output_type="ndarray")
     kept = np.ones(len(track), bool)
-    kept[order[1:]] = np.diff(square[order]) > 0
+    kept[np.where(np.greater(*track[pairs.T]), *pairs.T)] = False
     return kept
 
 

@@ -18,6 +18,8 @@ RATIO = 0.9
 """Of the distances to the nearest descriptor and the next. It is loose, as neighbours then vote."""
 NEIGHBOURS, VOTES = 10, 3
 WORDS = 48
+_ROWS = 128
+"""So many are compared at once, which a processor's cache holds."""
 
 
 class Keypoints(NamedTuple):
@@ -29,16 +31,19 @@ class Keypoints(NamedTuple):
 
     def unit_descriptors(self, count: int = FEW) -> Float[np.ndarray, "n 128"]:
         rows = np.asarray(self.descriptors)[:count].astype(np.float32)
-        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
+        return rows / np.maximum(np.sqrt(np.vecdot(rows, rows)), 1)[:, None]
 
 
-def detect(image: Image, mask: Bool[np.ndarray, "h w"] | None = None) -> Keypoints:
-    """Up to `COUNT`, the strongest first."""
-    sift = cv2.SIFT.create(COUNT, contrastThreshold=MIN_CONTRAST, enable_precise_upscale=True)
+def detect(
+    image: Image, mask: Bool[np.ndarray, "h w"] | None = None, count: int = COUNT
+) -> Keypoints:
+    """Up to `count`, the strongest first. A greater count only adds to the end."""
+    sift = cv2.SIFT.create(count, contrastThreshold=MIN_CONTRAST, enable_precise_upscale=True)
     allowed = None if mask is None else cv2.erode(mask.astype(np.uint8), np.ones((9, 9), np.uint8))
     found, raw = sift.detectAndCompute(equalised(image), allowed)
-    order = np.argsort([-k.response for k in found], kind="stable")[:COUNT]
-    rows = np.array([(*k.pt, k.size, k.angle) for k in found], np.float32).reshape(-1, 4)[order]
+    rows = np.array([(*k.pt, k.size, k.angle, -k.response) for k in found], np.float32)
+    order = np.lexsort(rows.reshape(-1, 5).T)[:count]
+    rows = rows.reshape(-1, 5)[order]
     raw = raw[order] if found else np.zeros((0, 128), np.float32)
     root = np.sqrt(raw / np.maximum(raw.sum(1, keepdims=True), 1))
     frames = rows[:, 2] * np.exp(1j * np.radians(rows[:, 3]))
@@ -49,12 +54,18 @@ def match(a: Keypoints, b: Keypoints, count: int = FEW) -> Int[np.ndarray, "m 2"
     """Pairs of rows that are each other's nearest, and that their neighbours bear out."""
     if min(len(a.pixels), len(b.pixels)) <= NEIGHBOURS:
         return np.zeros((0, 2), int)
-    cosine = a.unit_descriptors(count) @ b.unit_descriptors(count).T
-    rows, nearest = np.arange(len(cosine)), cosine.argmax(1)
-    best = cosine[rows, nearest]
-    mutual = best >= cosine.max(0)[nearest]
-    cosine[rows, nearest] = -1
-    rows = rows[mutual & (1 - best < RATIO**2 * (1 - cosine.max(1)))]
+    ours, theirs = a.unit_descriptors(count), b.unit_descriptors(count)
+    nearest, (best, second) = np.zeros(len(ours), int), np.zeros((2, len(ours)), np.float32)
+    theirs_best = np.zeros(len(theirs), np.float32)
+    for start in range(0, len(ours), _ROWS):
+        part = slice(start, start + _ROWS)
+        cosine = ours[part] @ theirs.T
+        np.maximum(theirs_best, cosine.max(0), out=theirs_best)
+        nearest[part] = cosine.argmax(1)
+        at = np.arange(len(cosine)), nearest[part]
+        best[part], cosine[at] = cosine[at], -1
+        second[part] = cosine.max(1)
+    rows = np.flatnonzero((best >= theirs_best[nearest]) & (1 - best < RATIO**2 * (1 - second)))
     # One point may have been described at two orientations.
     rows = rows[np.unique(a.pixels[rows] @ [1, 1j], return_index=True)[1]]
     return np.c_[rows, nearest[rows]][_borne_out(a, b, rows, nearest[rows])]

@@ -1,12 +1,13 @@
 """`run`: the loop of `steps`, with captures read and observed ahead of it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 from ec3r_jax.features.base import Features
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam.captures import Capture
+from ec3r_jax.slam.dense.rehearsal import rehearsing
 from ec3r_jax.slam.frontend.observing import AHEAD, observe_ahead
 from ec3r_jax.slam.lookout import Lookout
 from ec3r_jax.slam.mapping.reconstructors.base import Reconstructor
@@ -14,7 +15,7 @@ from ec3r_jax.slam.results import Result
 from ec3r_jax.slam.stages.reports import Report
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.steps import advance, finish, start
-from ec3r_jax.slam.system import FactorSource, System, configure, resolve
+from ec3r_jax.slam.system import FactorSource, System, configure, is_stereo, resolve
 from ec3r_jax.threads import libraries_held_back
 from ec3r_jax.timing import timed
 
@@ -44,9 +45,21 @@ def run(
         within=within,
         extend=extend,
     )
-    with timed() as seconds, libraries_held_back():
-        result = finish(system, advance_all(system, start(system), captures))
+    with timed() as seconds, libraries_held_back(), compiling_ahead(system) as watcher:
+        result = finish(system, advance_all(system, start(system), captures, [watcher]))
     return replace(result, seconds=seconds)
+
+
+@contextmanager
+def compiling_ahead(system: System) -> Iterator[Watcher]:
+    """A watcher that has the dense stage compiled as soon as the size of the images is known."""
+    with rehearsing(system.settings.detail) as begin:
+
+        def watch(slam: Slam, _: Report) -> None:
+            if slam.latest and is_stereo(system.settings):
+                begin(slam.latest.observation.capture.image.shape)
+
+        yield watch
 
 
 @libraries_held_back()

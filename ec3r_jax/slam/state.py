@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_rare
 from ec3r_jax.features.base import SLOTS, Frame
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.settings import Params
@@ -132,7 +132,7 @@ def correct_points(tracker: Tracker, reference: SparseMap, scale: Float[Array, "
     return Tracker(tracker.key, reference, *(move.at[:3, 3].multiply(scale) for move in moves))
 
 
-@jit
+@jit_rare
 def _consequences(
     tracker: Tracker, node: Array, room: Array, submap: Decoded, found: Registration, trusted: Array
 ) -> tuple[Constraint, Array, Tracker, MapInfo]:

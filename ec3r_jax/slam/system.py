@@ -62,6 +62,12 @@ class System:
         return replace(self, settings=replace(self.settings, thresholds=thresholds))
 
 
+def is_stereo(settings: Settings) -> bool:
+    """Whether the dense map comes from multi-view stereo."""
+    parts = settings.reconstructor, settings.dense_method
+    return settings.dense and parts == ("geometric", "sweep")
+
+
 def resolve(settings: Settings, captures: object = None, brought: Collection[str] = ()) -> Settings:
     """The settings with `auto` and the preset's choices spelt out for this machine.
 

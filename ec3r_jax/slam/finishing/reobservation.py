@@ -24,8 +24,9 @@ MIN_CORRELATION = 0.8
 MAX_SHIFT = 6.0
 MAX_VIEW_CHANGE = np.radians(35)
 NEIGHBOURS = 8
-BLOCK = 4
-"""The landmarks of up to so many anchors in a row share their frames, and so their tiles."""
+BLOCK, MANY = 4, 32
+"""The landmarks of so many anchors in a row may share their frames, and so their tiles, where the
+anchors are many. It costs each a few of its observations."""
 CACHED = 144
 """This many images are held ready, at 1.5 MB each."""
 
@@ -98,8 +99,9 @@ def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Reobse
 def _blocks(sizes: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """For each anchor, the first of its block. It joins the one before if that saves a tile."""
     first, start, total = np.zeros(len(sizes), int), 0, 0
+    most = BLOCK if len(sizes) > MANY else 1
     for anchor, size in enumerate(sizes.tolist()):
-        if anchor - start >= BLOCK or size % TILE_POINTS > -total % TILE_POINTS:
+        if anchor - start >= most or size % TILE_POINTS > -total % TILE_POINTS:
             start, total = anchor, 0
         first[anchor], total = start, total + size
     return first

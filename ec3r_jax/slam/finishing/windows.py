@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import scaling, split_scale
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_rare
 from ec3r_jax.memory import release_freed
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.finishing.refinement import Refined, Task, refine
@@ -30,7 +30,7 @@ SHORT, LONG = (64, 16), (512, 32)
 LINKS_PER_PAIR = 4
 """This many loops between two windows are measured again."""
 
-_register_keyframe = jit(register_keyframe)
+_register_keyframe = jit_rare(register_keyframe)
 
 
 class Tie(NamedTuple):

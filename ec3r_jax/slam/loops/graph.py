@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import is_outermost, jit
+from ec3r_jax.compilation import is_outermost, jit_rare
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.mapping.keyframes import Nodes
@@ -106,7 +106,7 @@ def reserved(graph: Graph, nodes: int) -> Graph:
     return jax.tree.map(lambda a, b: extend(a, b) if a.ndim else a, graph, empty_graph(nodes))
 
 
-@jit
+@jit_rare
 def has_room(graph: Graph) -> Bool[Array, ""]:
     """For one more node and its edge."""
     return (graph.node_count < len(graph.segment)) & (graph.edge_count < len(graph.edges.ends))
@@ -117,7 +117,7 @@ def open_segment(graph: Graph) -> Graph:
     return graph._replace(node_count=graph.node_count + 1)
 
 
-@jit
+@jit_rare
 def add_node(graph: Graph, constraint: Constraint, wanted: Bool[Array, ""]) -> Graph:
     """Adds the node j, which must be the next one, where the constraint puts it."""
     i, j = constraint.ends
@@ -130,7 +130,7 @@ def add_node(graph: Graph, constraint: Constraint, wanted: Bool[Array, ""]) -> G
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), grown, graph)
 
 
-@jit
+@jit_rare
 def close_loop(
     params: Params, graph: Graph, constraint: Constraint, ordering: banded.Ordering
 ) -> tuple[Graph, LoopInfo]:
@@ -186,7 +186,7 @@ def world_from_node(graph: Graph, node: int) -> Float[np.ndarray, "4 4"]:
     return pose
 
 
-@jit
+@jit_rare
 def node_matrices(graph: Graph) -> Float[Array, "n 4 4"]:
     return graph.world_from_node.as_matrix()
 
@@ -199,7 +199,7 @@ def on_host(graph: Graph) -> PoseGraph:
     return PoseGraph(poses[:nodes], ends, measured[:edges], root.mT @ root)
 
 
-@jit
+@jit_rare
 def _edge_matrices(graph: Graph) -> Float[Array, "e 4 4"]:
     return graph.edges.i_from_j.as_matrix()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ec3r_jax.settings import Params
 from ec3r_jax.slam import state as core
+from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.slam.loops import graph as graphs
 from ec3r_jax.slam.loops.graph import UpdateStatus
 from ec3r_jax.slam.loops.subgraph import close_nearby
@@ -27,6 +28,8 @@ from ec3r_jax.timing import scope
 
 CONTEXT = 4
 """Keyframes before a submap's own that its hints include."""
+PLENTY = 80
+"""A tracker with so many measured points can wait a keyframe for its correction."""
 
 
 @one_blas_thread()
@@ -51,7 +54,7 @@ def build_submap(
         first = (buffer.anchor,) * (keyframes[buffer.anchor].points_source < 0)
         proposal = _of_buffer(system, slam, buffer, waiting[-1], lasting=True)
         return slam, proposal._replace(sought=first + waiting)
-    if len(waiting) == 1 or getattr(system.reconstructor, "quick", False):
+    if _is_correction_due(system, slam):
         return slam, _of_buffer(system, slam, replace(buffer, links=()), newest, lasting=False)
     return slam, None
 
@@ -154,6 +157,15 @@ def _map_update(system: System, slam: Slam, proposal: Proposal) -> tuple[Slam, C
         if edge and link.keyframe in buffer.waiting:
             slam = replace(slam, map=slam.map.with_loop("local", link))
     return slam, Change(status, proposal, tuple(edges), tuple(slam.map.loops[before:]))
+
+
+def _is_correction_due(system: System, slam: Slam) -> bool:
+    waiting = len(slam.map.buffer.waiting)
+    if not getattr(system.reconstructor, "quick", False):
+        return waiting == 1
+    if slam.history.ranges or not slam.map.nodes or waiting % 2 == 0:
+        return True
+    return bool(np.sum(slam.map.keyframes[-1].points.confidence >= KNOWN) < PLENTY)
 
 
 @scope("encoding")

@@ -120,9 +120,9 @@ def with_invariant_matches(
     Where the graph still falls apart, the likeliest pairs across are matched on all keypoints.
     """
 
-    def described(keyframe: Keyframe) -> invariant.Keypoints:
+    def described(keyframe: Keyframe, count: int = invariant.FEW) -> invariant.Keypoints:
         mask = None if keyframe.mask is None else np.asarray(keyframe.mask)
-        found = invariant.detect(np.asarray(keyframe.image), mask)
+        found = invariant.detect(np.asarray(keyframe.image), mask, count)
         return found._replace(descriptors=keep(np.asarray(found.descriptors)))
 
     keypoints, (height, width) = in_threads(described, keyframes), keyframes[0].image.shape[:2]
@@ -145,7 +145,12 @@ def with_invariant_matches(
         places = invariant.place_vectors(keypoints)
         found |= matched(_retrieved(places))
         found |= matched(_overlapping(found, len(keyframes)))
-        found |= matched(_across_parts(found, graph, places), invariant.COUNT)
+        across = _across_parts(found, graph, places)
+        ends = sorted({i for pair in across for i in pair})
+        fuller = in_threads(lambda i: described(keyframes[i], invariant.COUNT), ends)
+        for i, own in zip(ends, fuller, strict=True):
+            keypoints[i] = own
+        found |= matched(across, invariant.COUNT)
 
     matches = dict(graph.matches)
     for pair, rows in found.items():

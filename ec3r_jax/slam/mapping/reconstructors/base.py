@@ -64,9 +64,10 @@ class Hints(NamedTuple):
 class Reconstructor(Protocol):
     """Turns a few keyframes into a submap.
 
-    One that has an attribute `quick = True` corrects the tracker at every keyframe. Any other does
-    so once between submaps, as in the paper. One with `learned = True` is given the run's
-    calibration afterwards, and a submap of its that contradicts the tracks is made from those.
+    One that has an attribute `quick = True` corrects the tracker at every keyframe where that
+    may help. Any other does so once between submaps, as in the paper. One with `learned = True` is
+    given the run's calibration afterwards, and a submap of its that contradicts the tracks is made
+    from those.
     """
 
     def encode(self, capture: Capture) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy.spatial.transform import Rotation
 
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_rare
 from ec3r_jax.geometry.two_view import two_view_motions
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.slam.mapping.landmarks import (
@@ -42,7 +42,7 @@ from ec3r_jax.trees import stacked
 
 WELL_KNOWN = 10.0
 
-_two_view_motions = jit(two_view_motions)
+_two_view_motions = jit_rare(two_view_motions)
 
 
 class _Tracks(NamedTuple):
