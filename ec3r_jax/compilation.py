@@ -13,7 +13,7 @@ from ec3r_jax import program_cache
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Work = Literal["solver", "images", "rare"]
+Work = Literal["solver", "small", "images", "rare"]
 
 with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation.
     _UNTRACED = _pool.submit(get_opaque_trace_state).result()
@@ -33,8 +33,10 @@ def compiler_options(work: Work = "solver") -> dict[str, Any]:
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
+    if work == "small":  # The library of matrix products would wake a thread for each.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if work != "solver" and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = int(work == "images")
+        options["xla_backend_optimization_level"] = int(work != "rare")
     return known_options(options)
 
 
@@ -103,6 +105,10 @@ def jit(
 
 def jit_images(function: Callable[P, R]) -> Callable[P, R]:
     return jit(function, work="images")
+
+
+def jit_small(function: Callable[P, R]) -> Callable[P, R]:
+    return jit(function, work="small")
 
 
 def jit_rare(function: Callable[P, R]) -> Callable[P, R]:

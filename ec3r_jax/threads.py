@@ -3,10 +3,11 @@
 import importlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
+from itertools import islice
 from typing import TypeVar
 
 import cv2
@@ -61,8 +62,24 @@ def prefetched(items: Iterator[T], ahead: int) -> Generator[T]:
 
 def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:
     """In order, on a few threads: one item's operations are too small for XLA to spread out."""
+    return list(streamed(work, items, None))
+
+
+def streamed(work: Callable[[S], T], items: Iterable[S], ahead: int | None = 16) -> Generator[T]:
+    """The same one by one, with at most `ahead` results waiting to be taken."""
     pool = ThreadPoolExecutor(min(MAX_THREADS, cv2.getNumberOfCPUs()))
     try:
-        return list(pool.map(work, items))
+        started = (pool.submit(work, item) for item in items)
+        pending = deque(islice(started, ahead))
+        while pending:
+            yield pending.popleft().result()
+            pending.extend(islice(started, 1))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def beside(work: Callable[[], T]) -> Iterator[Future[T]]:
+    """Starts `work` on a thread of its own, and waits for it on leaving."""
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(copy_context().run, work)

@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import eigh
+from scipy.sparse import csc_array
 
 HASH_BITS = 8
 WIDTH = 32
@@ -15,17 +17,18 @@ def hashed_place(descriptors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " e
     This is VLAD with random hyperplanes for a vocabulary. Whitening comes first, or else a cell's
     sum would say more about the cell than about the image.
     """
-    centred = descriptors - descriptors.mean(0)
-    variance, axes = np.linalg.eigh(centred.T @ centred)
+    centred = (descriptors - descriptors.mean(0)).astype(np.float32, copy=False)
+    variance, axes = eigh(centred.T @ centred, check_finite=False, driver="evd")
     whitening = axes / np.sqrt(variance + 0.5 * variance.mean() + 1e-9) @ axes.T
     projected = centred @ (whitening @ _directions(len(axes)))
     cell = (projected[:, :HASH_BITS] > 0) @ (1 << np.arange(HASH_BITS))
-    pooled = np.zeros((1 << HASH_BITS, WIDTH), np.float32)
-    np.add.at(pooled, cell, projected[:, HASH_BITS:])
+    columns = np.ones(len(cell), np.float32), cell, np.arange(len(cell) + 1)
+    pooled = csc_array(columns, (1 << HASH_BITS, len(cell))) @ projected[:, HASH_BITS:]
     pooled /= np.linalg.norm(pooled, axis=1, keepdims=True) + 1e-9
     return pooled.ravel() / (np.linalg.norm(pooled) + 1e-9)
 
 
 @cache
 def _directions(length: int) -> np.ndarray:
-    return np.linalg.qr(np.random.default_rng(0).normal(size=(length, HASH_BITS + WIDTH)))[0]
+    draws = np.random.default_rng(0).normal(size=(length, HASH_BITS + WIDTH))
+    return np.linalg.qr(draws)[0].astype(np.float32)

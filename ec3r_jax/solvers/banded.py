@@ -29,7 +29,7 @@ def band_ordering(ends: Int[np.ndarray, "e 2"], nodes: int) -> Ordering:
     links = scipy.sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (nodes, nodes))
     position = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=False)).astype(np.int32)
     span = int(np.abs(position[ends[:, 0]] - position[ends[:, 1]]).max(initial=1))
-    step = 1 << max(span.bit_length() - 3, 0)  # Four widths to a doubling, each a program.
+    step = 1 << max(span.bit_length() - 4, 0)  # Eight widths to a doubling, each a program.
     width = min(nodes, max(MIN_WIDTH, -(-span // step) * step))
     return Ordering(jax.device_put(position), width)
 

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from ec3r_jax.io.runs.run_json import FORMAT_VERSION, decode_record, encode_reco
 from ec3r_jax.io.text import read_text
 from ec3r_jax.io.trajectory import Trajectory, encode_trajectory, read_trajectory
 from ec3r_jax.slam.results import Result
+from ec3r_jax.threads import beside
 
 _RECORD = "run.json"
 _MAP = "map.zip"
@@ -70,8 +71,7 @@ def write_run(
     result = _finite(result)
     staging = folder / _STAGING
     try:
-        with ThreadPoolExecutor(1) as pool:
-            overview = pool.submit(draw_overview, result)
+        with beside(partial(draw_overview, result)) as overview:
             names = write_files(staging, _files(result, settings, overview))
         for old in _result_files(folder):
             old.unlink()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ec3r_jax.arrays import Bulk, Keep
+from ec3r_jax.arrays import Keep
 from ec3r_jax.settings import Detail
 from ec3r_jax.slam.dense import merging
 from ec3r_jax.slam.dense.agreement import cross_check, keep_nearest
@@ -25,7 +25,7 @@ from ec3r_jax.slam.dense.grid import (
 )
 from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, WITNESSES, find_overlaps, witnesses
 from ec3r_jax.slam.results import Cloud, View
-from ec3r_jax.threads import in_threads
+from ec3r_jax.threads import in_threads, streamed
 
 MIN_CONFIDENCE = (8.0, 50.0)
 """Bounds on the confidence that a fused point needs, which follows that of the maps."""
@@ -66,17 +66,16 @@ def fuse(
     checked = in_threads(check, range(len(views)))
     inverses = cached(lambda i: jax.device_put(reciprocal(np.asarray(checked[i].depth))), shape)
 
-    def own_points(i: int) -> list[Bulk]:
+    def own_points(i: int) -> tuple[merging.Rows, merging.Cubes]:
         inverse = kept = np.asarray(inverses(i))
         if i in groups:
             slots, others = groups[i]
             theirs, later = [*map(inverses, slots)], np.array(slots, np.float32) - i
             kept = np.asarray(keep_nearest(inverse, lenses[i].rays, theirs, others, later))
         image = grid_image(views[i], shape)
-        found = merging.points_of(checked[i], lenses[i], inverse, kept > 0, image, spacing)
-        return [*map(keep, found)]
+        return merging.points_of(checked[i], lenses[i], inverse, kept > 0, image, spacing)
 
-    parts = in_threads(own_points, range(len(views)))
+    parts = streamed(own_points, range(len(views)))
     for index, view in zip(chosen, checked, strict=True):
         everyone[index] = view
     return everyone, merging.merged(parts, keep)

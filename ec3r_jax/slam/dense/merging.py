@@ -1,6 +1,6 @@
 """The points that the views keep, with normals, averaged to one in each cube of a grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -44,23 +44,24 @@ def points_of(
     side = (SPACING * spacing * np.exp2(coarser)).astype(np.float32)
     x, y, z = np.floor(rows[_POINT] / side).astype(np.int64) & (1 << 19) - 1
     size = np.frexp(side)[1].astype(np.int64) & 31
-    return rows.T, size << 57 | z << 38 | y << 19 | x
+    return rows.T.copy(), size << 57 | z << 38 | y << 19 | x
 
 
-def merged(parts: Sequence[Sequence[Bulk]], keep: Keep) -> Cloud:
+def merged(parts: Iterable[tuple[Rows, Cubes]], keep: Keep) -> Cloud:
     """Of what `points_of` gave for each view, in order of time."""
-    batches = [[keep(field) for field in _averaged(*batch)] for batch in _batches(parts)]
-    return Cloud(*map(joined, zip(*batches, strict=True)))
+    batches: list[Sequence[Bulk]] = []
+    waiting = [(np.empty((0, 10), np.float32), np.empty(0, np.int64))]
 
+    def emptied() -> Sequence[np.ndarray]:
+        rows, cubes = map(np.concatenate, zip(*waiting, strict=True))
+        del waiting[1:]
+        return _averaged(rows, cubes)
 
-def _batches(parts: Sequence[Sequence[Bulk]]) -> Iterator[Iterator[np.ndarray]]:
-    waiting: list[Sequence[Bulk]] = [(np.empty((0, 10), np.float32), np.empty(0, np.int64))]
     for part in parts:
-        if sum(cubes.shape[0] for _, cubes in waiting) > BATCH:
-            yield map(joined, zip(*waiting, strict=True))
-            waiting = []
+        if sum(len(cubes) for _, cubes in waiting) > BATCH:
+            batches.append([*map(keep, emptied())])
         waiting.append(part)
-    yield map(joined, zip(*waiting, strict=True))
+    return Cloud(*map(joined, zip(*batches, emptied(), strict=True)))
 
 
 def _averaged(rows: Rows, cubes: Cubes) -> tuple[np.ndarray, ...]:

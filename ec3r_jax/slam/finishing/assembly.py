@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ec3r_jax.slam.results import Cloud, Intrinsics, Result, View
 from ec3r_jax.slam.sensors import gps
 from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.system import System
+from ec3r_jax.threads import beside
 from ec3r_jax.timing import scope
 
 
@@ -32,25 +34,23 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
     times, lead_from_first = slam.history.times, np.linalg.inv(finished.first_from_lead)
     poses, smooth = np.tile(np.eye(4), (2, len(times), 1, 1))
     labels, is_keyframe = np.full(len(times), -1), np.zeros(len(times), bool)
-    clouds, views = [], []
     for number, segment in enumerate(finished.segments):
         frames, final = segment.poses()
         tracked = odometry(slam.history, slam.map.keyframes, frames, final)
         poses[frames], smooth[frames] = np.stack([final, tracked]) @ lead_from_first[frames]
         labels[frames] = number
         is_keyframe[[k.frame for k in segment.keyframes.values() if k.role == "mapped"]] = True
-        with scope("dense_mapping"):
-            own, cloud = _map(system.settings, segment, finished.footage, slam.spill.keep)
-        clouds.append(cloud)
-        views += [replace(view, segment=number) for view in own]
     known, fisheye = slam.source.calibration, finished.footage.fisheye
     known = resized(fisheye, *slam.source.size) if fisheye else known
     lenses = [cameras.as_given(known)] if known else cameras.of_frames(finished, slam.source.size)
     # A rebuilt segment owes nothing to the submaps.
     registered = slam.map.registered if finished.segments[0].links is None else ()
     intrinsics, failed = lenses[0], 2 * sum(registered) < len(registered)
-    with scope("checking"):
-        quality = judged(finished, system.settings.refine, failed)
+    judge = scope("checking")(partial(judged, finished, system.settings.refine, failed))
+    with beside(judge) as verdict, scope("dense_mapping"):
+        make = partial(_map, system.settings, finished.footage, slam.spill.keep)
+        seen, clouds = zip(*map(make, finished.segments), strict=True)
+    views = [replace(view, segment=number) for number, own in enumerate(seen) for view in own]
     fixes = (
         slam.source.sensors.gps if slam.source.sensors and "gps" in system.settings.use else None
     )
@@ -59,7 +59,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
         poses,
         labels,
         is_keyframe,
-        tuple(clouds),
+        clouds,
         intrinsics,
         tuple(slam.map.loops),
         (*_warnings(labels, intrinsics, registered), *finished.warnings),
@@ -69,7 +69,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
         calibration=known,
         metric=finished.segments[0].metric,
         odometry=smooth,
-        quality=quality,
+        quality=verdict.result(),
         cameras=tuple(lenses) if len(set(lenses)) > 1 else None,
         origin=gps.origin(fixes) if fixes and finished.is_localised() else None,
     )
@@ -79,7 +79,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
 
 
 def _map(
-    settings: Settings, segment: Segment, footage: Footage, keep: Keep
+    settings: Settings, footage: Footage, keep: Keep, segment: Segment
 ) -> tuple[list[View], Cloud]:
     keyframes = list(segment.keyframes.values())
     views = [keyframe.view(footage.history.times[keyframe.frame]) for keyframe in keyframes]

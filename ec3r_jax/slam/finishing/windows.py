@@ -93,7 +93,7 @@ def refine_in_windows(params: Params, task: Task, recorded: bool = False) -> Ref
         world_from_window = _turned(windows)
     elif "frame" not in settled:
         graph, ties = _placed(params, windows, links)
-        world_from_window = np.asarray(graphs.node_matrices(graph), np.float64)[:count]
+        world_from_window = graphs.host_nodes(graph).world_from_node[:count]
         kept = Windows(spans, parts, graph, ties, blends) if recorded else None
     if "scale" in settled:  # Every window has measured the unit, and not only the first.
         world_from_window = (

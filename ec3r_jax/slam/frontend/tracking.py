@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit, jit_small
 from ec3r_jax.features.base import Frame
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.camera import Camera
@@ -97,7 +97,7 @@ def pose_against(
     return np.asarray(info.camera_from_reference).astype(float), np.asarray(inliers)
 
 
-@jit
+@jit_small
 def _track(params: Params, tracker: Tracker, frame: Frame) -> tuple[Tracker, StepInfo, Array]:
     key, subkey = jax.random.split(tracker.key)
     reference = tracker.reference

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import is_outermost, jit_rare
+from ec3r_jax.compilation import is_outermost, jit, jit_rare
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.mapping.keyframes import Nodes
@@ -130,7 +130,6 @@ def add_node(graph: Graph, constraint: Constraint, wanted: Bool[Array, ""]) -> G
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), grown, graph)
 
 
-@jit_rare
 def close_loop(
     params: Params, graph: Graph, constraint: Constraint, ordering: banded.Ordering
 ) -> tuple[Graph, LoopInfo]:
@@ -138,6 +137,13 @@ def close_loop(
 
     An edge between two segments joins them, in the world of the older one.
     """
+    close = _close_small if len(graph.segment) <= FIRST_CAPACITY else _close_large
+    return close(params, graph, constraint, ordering)
+
+
+def _close(
+    params: Params, graph: Graph, constraint: Constraint, ordering: banded.Ordering
+) -> tuple[Graph, LoopInfo]:
     i, j = constraint.ends
     nodes, segment = graph.world_from_node, graph.segment
     older_from_newer = nodes[i] @ Sim3.from_matrix(constraint.i_from_j) @ nodes[j].inverse()
@@ -159,6 +165,9 @@ def close_loop(
     return graph, LoopInfo(accepted, rise, update_status(agrees, fits), solution.converged)
 
 
+_close_small, _close_large = jit_rare(_close), jit(_close)
+
+
 def ordering_with(graph: Graph, ends: Int[np.ndarray, "2"]) -> banded.Ordering:
     """The ordering for `close_loop`. A small graph is solved whole, so that it compiles once."""
     capacity = len(graph.segment)
@@ -174,34 +183,32 @@ def dense_ordering(graph: Graph) -> banded.Ordering:
 
 
 def host_nodes(graph: Graph) -> Nodes:
-    return Nodes(np.asarray(node_matrices(graph), np.float64), np.asarray(graph.segment))
+    return Nodes(_matrices(graph.world_from_node), np.asarray(graph.segment))
 
 
 def world_from_node(graph: Graph, node: int) -> Float[np.ndarray, "4 4"]:
     """Of one node, on the host, at a cost that does not depend on the others."""
-    row = np.asarray(graph.world_from_node.wxyz_xyz_log_scale)[node].astype(float)
-    pose = np.eye(4)
-    pose[:3, :3] = np.exp(row[7]) * Rotation.from_quat(row[[1, 2, 3, 0]]).as_matrix()
-    pose[:3, 3] = row[4:7]
-    return pose
-
-
-@jit_rare
-def node_matrices(graph: Graph) -> Float[Array, "n 4 4"]:
-    return graph.world_from_node.as_matrix()
+    return _matrices(graph.world_from_node, node)
 
 
 def on_host(graph: Graph) -> PoseGraph:
     """The nodes and edges in use."""
     nodes, edges = int(graph.node_count), int(graph.edge_count)
-    poses, measured = jax.device_get((node_matrices(graph), _edge_matrices(graph)))
+    poses, measured = (
+        _matrices(x).astype(np.float32) for x in (graph.world_from_node, graph.edges.i_from_j)
+    )
     ends, root = (np.asarray(x)[:edges] for x in (graph.edges.ends, graph.edges.root_information))
     return PoseGraph(poses[:nodes], ends, measured[:edges], root.mT @ root)
 
 
-@jit_rare
-def _edge_matrices(graph: Graph) -> Float[Array, "e 4 4"]:
-    return graph.edges.i_from_j.as_matrix()
+def _matrices(poses: Sim3, rows: int | slice = slice(None)) -> Float[np.ndarray, "*n 4 4"]:
+    """`as_matrix` on the host, where it needs no program."""
+    values = np.asarray(poses.wxyz_xyz_log_scale)[rows].astype(float)
+    turns = Rotation.from_quat(values[..., [1, 2, 3, 0]]).as_matrix()
+    matrices = np.zeros((*values.shape[:-1], 4, 4))
+    matrices[..., :3, :3] = np.exp(values[..., 7, None, None]) * turns
+    matrices[..., :3, 3], matrices[..., 3, 3] = values[..., 4:7], 1
+    return matrices
 
 
 def _set(tree: Any, index: Array, value: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit
+from ec3r_jax.compilation import jit_small
 from ec3r_jax.geometry import gates, rigid
 from ec3r_jax.geometry.alignment import robust_umeyama
 from ec3r_jax.geometry.sim3 import Sim3
@@ -38,7 +38,7 @@ class Registration(NamedTuple):
     """Of the points with a depth on both sides; 1 if there are too few to tell."""
 
 
-@jit
+@jit_small
 def register(
     params: Params, stored: PosedPoints, decoded: PosedPoints
 ) -> tuple[Registration, Bool[Array, ""]]:
