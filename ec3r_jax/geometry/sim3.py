@@ -159,3 +159,13 @@ def _rotation_log(wxyz: Array) -> Array:
     tan2 = sine2 / near_one**2
     series = (1 - tan2 / 3 + tan2**2 / 5) / near_one
     return 2 * jnp.where(small, series, jnp.arctan2(sine, w) / sine) * xyz
+
+
+def host_matrix(poses: Sim3, rows: int | slice = slice(None)) -> Float[np.ndarray, "*n 4 4"]:
+    """`as_matrix` of some rows in NumPy's float64, which needs no program."""
+    values = np.asarray(poses.wxyz_xyz_log_scale)[rows].astype(float)
+    wxyz, matrix = values[..., :4], np.zeros((*values.shape[:-1], 4, 4))
+    size = np.exp(values[..., 7:]) / np.vecdot(wxyz, wxyz)[..., None]
+    matrix[..., :3, :3] = np.einsum("...i,...j,ijrp->...rp", size * wxyz, wxyz, _SANDWICH)
+    matrix[..., :3, 3], matrix[..., 3, 3] = values[..., 4:7], 1
+    return matrix

@@ -1,7 +1,7 @@
-"""Sparse normal equations of a graph, solved as a block-tridiagonal system.
+"""Sparse normal equations of a graph, solved as a band of dense blocks.
 
 Reverse Cuthill-McKee numbers the nodes so that every edge joins nodes at most `width` apart. Runs
-of `width` nodes then couple only to the next run, and Cholesky's method is a scan of dense blocks.
+of half as many nodes then couple only to the next two, and Cholesky's method is a scan of blocks.
 """
 
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ def solve(
     damping: Array,
 ) -> Float[Array, "n d"]:
     """The damped Gauss-Newton step. A parameter that no residual depends on stays still."""
-    width, d = ordering.width, jacobians.shape[-1]
+    width, d = -(-ordering.width // 2), jacobians.shape[-1]
     runs, at = -(-len(ordering.position) // width), ordering.position[ends]
     zeros = jnp.zeros((runs * width, d), residuals.dtype)
     scale = jax.lax.rsqrt(jnp.maximum(zeros.at[at].add(jnp.sum(jacobians**2, 2)), 1e-12))
@@ -50,31 +50,37 @@ def solve(
     gradient = zeros.at[at].add(jnp.sum(jacobians * residuals[:, None, :, None], 2))
     products = jnp.einsum("eira,ejrb->eijab", jacobians, jacobians, precision="highest")
     row, column = jnp.broadcast_arrays(at[:, :, None], at[:, None])
-    side = jnp.where(row // width >= column // width, row // width - column // width, 2)
-    blocks = jnp.zeros((runs, 2, width, d, width, d), zeros.dtype)
+    side = jnp.where(row // width >= column // width, row // width - column // width, 3)
+    blocks = jnp.zeros((runs, 3, width, d, width, d), zeros.dtype)
     index = (column // width, side, row % width, slice(None), column % width)
-    blocks = blocks.at[index].add(products, mode="drop").reshape(runs, 2, width * d, width * d)
+    size = width * d
+    blocks = blocks.at[index].add(products, mode="drop").reshape(runs, 3 * size, size)
 
     solved = partial(jax.lax.linalg.triangular_solve, lower=True)
+    times = partial(jnp.matmul, precision="highest")
 
-    def forward(run: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Overwrites a run's two blocks with their factors, transposed as LAPACK holds them."""
-        blocks, right, left = carry
-        remainder = blocks[run, 0] - jnp.matmul(left, left.T, precision="highest")
-        remainder += damping * jnp.eye(len(left), dtype=left.dtype)
+    def forward(run: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Overwrites a run's blocks with their factors, the first transposed as LAPACK holds it.
+
+        `last` lies below the diagonal in the run before, and `older` in the one before that.
+        """
+        blocks, right, last, older = carry
+        panel = blocks[run] - jnp.pad(times(last, last[:size].T), ((0, size), (0, 0)))
+        remainder = panel[:size] - times(older, older.T) + damping * jnp.eye(size, dtype=last.dtype)
         factor = jnp.linalg.cholesky(remainder.T, symmetrize_input=False)
-        own = right[run] - jnp.matmul(left, right[run - 1], precision="highest")
-        own = solved(factor, own[:, None], left_side=True)[:, 0]
-        left = solved(factor, blocks[run, 1].T, left_side=True).T
-        return blocks.at[run].set(jnp.stack([factor.T, left])), right.at[run].set(own), left
+        own = right[run] - times(last[:size], right[run - 1]) - times(older, right[run - 2])
+        both = solved(factor, jnp.vstack([panel[size:], own]).T, left_side=True).T
+        blocks = blocks.at[run].set(jnp.vstack([factor.T, both[:-1]]))
+        return blocks, right.at[run].set(both[-1]), both[:-1], last[size:]
 
     def backward(later: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
-        (factor, below), right = run
-        right -= jnp.matmul(later, below, precision="highest")
-        step = solved(factor.T, right[:, None], left_side=True, transpose_a=True)[:, 0]
-        return step, step
+        panel, right = run
+        right -= times(later, panel[size:])
+        step = solved(panel[:size].T, right[:, None], left_side=True, transpose_a=True)[:, 0]
+        return jnp.concatenate([step, later[:size]]), step
 
-    start = blocks, -gradient.reshape(runs, -1), jnp.zeros_like(blocks[0, 0])
-    blocks, right, _ = jax.lax.fori_loop(0, runs, forward, start)
-    _, steps = jax.lax.scan(backward, jnp.zeros_like(right[0]), (blocks, right), reverse=True)
+    nothing = jnp.zeros_like(blocks[0, size:])
+    start = blocks, -gradient.reshape(runs, -1), nothing, nothing[size:]
+    blocks, right, *_ = jax.lax.fori_loop(0, runs, forward, start)
+    _, steps = jax.lax.scan(backward, nothing[:, 0], (blocks, right), reverse=True)
     return (scale * steps.reshape(-1, d))[ordering.position]

@@ -107,7 +107,8 @@ def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | fl
         len(scale), dtype=scale.dtype
     )
     scale = scale.reshape(-1, *(1,) * (right.ndim - 1))
-    return scale * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(balanced), True), scale * right)
+    factor = jnp.linalg.cholesky(balanced.T, symmetrize_input=False)  # As LAPACK holds it.
+    return scale * jax.scipy.linalg.cho_solve((factor, True), scale * right)
 
 
 def least_squares(

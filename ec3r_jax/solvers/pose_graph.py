@@ -39,7 +39,7 @@ def chi_squared(world_from_node: Sim3, edges: Edges) -> Float[Array, " e"]:
     return jnp.sum(jnp.sum(edges.root_information * error[:, None], -1) ** 2, -1)
 
 
-@partial(jit, static=("kernel",))
+@partial(jit, static=("kernel",), work="small")
 def optimise(
     world_from_node: Sim3,
     edges: Edges,

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import is_outermost, jit, jit_rare
-from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.compilation import is_outermost, jit_rare, jit_small
+from ec3r_jax.geometry.sim3 import Sim3, host_matrix
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.mapping.keyframes import Nodes
 from ec3r_jax.slam.results import PoseGraph
@@ -165,7 +164,7 @@ def _close(
     return graph, LoopInfo(accepted, rise, update_status(agrees, fits), solution.converged)
 
 
-_close_small, _close_large = jit_rare(_close), jit(_close)
+_close_small, _close_large = jit_rare(_close), jit_small(_close)
 
 
 def ordering_with(graph: Graph, ends: Int[np.ndarray, "2"]) -> banded.Ordering:
@@ -183,32 +182,22 @@ def dense_ordering(graph: Graph) -> banded.Ordering:
 
 
 def host_nodes(graph: Graph) -> Nodes:
-    return Nodes(_matrices(graph.world_from_node), np.asarray(graph.segment))
+    return Nodes(host_matrix(graph.world_from_node), np.asarray(graph.segment))
 
 
 def world_from_node(graph: Graph, node: int) -> Float[np.ndarray, "4 4"]:
     """Of one node, on the host, at a cost that does not depend on the others."""
-    return _matrices(graph.world_from_node, node)
+    return host_matrix(graph.world_from_node, node)
 
 
 def on_host(graph: Graph) -> PoseGraph:
     """The nodes and edges in use."""
     nodes, edges = int(graph.node_count), int(graph.edge_count)
     poses, measured = (
-        _matrices(x).astype(np.float32) for x in (graph.world_from_node, graph.edges.i_from_j)
+        host_matrix(x).astype(np.float32) for x in (graph.world_from_node, graph.edges.i_from_j)
     )
     ends, root = (np.asarray(x)[:edges] for x in (graph.edges.ends, graph.edges.root_information))
     return PoseGraph(poses[:nodes], ends, measured[:edges], root.mT @ root)
-
-
-def _matrices(poses: Sim3, rows: int | slice = slice(None)) -> Float[np.ndarray, "*n 4 4"]:
-    """`as_matrix` on the host, where it needs no program."""
-    values = np.asarray(poses.wxyz_xyz_log_scale)[rows].astype(float)
-    turns = Rotation.from_quat(values[..., [1, 2, 3, 0]]).as_matrix()
-    matrices = np.zeros((*values.shape[:-1], 4, 4))
-    matrices[..., :3, :3] = np.exp(values[..., 7, None, None]) * turns
-    matrices[..., :3, 3], matrices[..., 3, 3] = values[..., 4:7], 1
-    return matrices
 
 
 def _set(tree: Any, index: Array, value: Any) -> Any:
