@@ -133,13 +133,31 @@ def _coupling(omega: Array, sigma: Array) -> tuple[Array, Array, Array]:
     The closed forms cancel in float32 near zero angle or log-scale. Gauss-Legendre quadrature has
     no such case, and is exact to rounding for scales from 1e-4 to 1e4.
     """
+    return _integrals(*jnp.broadcast_arrays(jnp.sum(omega**2, -1, keepdims=True), sigma))
+
+
+def _quadrature(theta2: Array, sigma: Array) -> tuple[Array, Array, Array]:
     shape = (1,) * (sigma.ndim - 1) + (-1,)
     s = jnp.asarray((_NODES + 1) / 2, sigma.dtype).reshape(shape)
     weight = jnp.asarray(_WEIGHTS / 2, sigma.dtype).reshape(shape) * jnp.exp(s * sigma)
-    angle2 = s**2 * jnp.sum(omega**2, -1, keepdims=True)
+    angle2 = s**2 * theta2
     terms = (s * _sinc(angle2), s**2 / 2 * _sinc(angle2 / 4) ** 2, 1.0)
     a, b, c = (jnp.sum(weight * term, -1, keepdims=True) for term in terms)
     return a, b, c
+
+
+_integrals = jax.custom_jvp(_quadrature)
+
+
+@_integrals.defjvp
+def _integrals_jvp(at: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Any, Any]:
+    """Through the two slopes, or else each column of a Jacobian would repeat the quadrature."""
+    one, zero = jnp.ones_like(at[0]), jnp.zeros_like(at[0])
+    (values, by_angle), (_, by_scale) = (
+        jax.jvp(_quadrature, at, unit) for unit in ((one, zero), (zero, one))
+    )
+    slopes = zip(by_angle, by_scale, strict=True)
+    return values, tuple(a * change[0] + b * change[1] for a, b in slopes)
 
 
 def _sinc(angle2: Array) -> Array:

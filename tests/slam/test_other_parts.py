@@ -33,7 +33,7 @@ def stored(tree):
 def test_curvature_tracks_give_the_path_and_by_their_mesh_the_room(captures, monkeypatch):
     """With the usual number of slots, whose programs are compiled, and limits to match."""
     monkeypatch.setattr("ec3r_jax.features.curvature.SLOTS", SLOTS)
-    monkeypatch.setattr("ec3r_jax.slam.finishing.refinement.MAX_ANCHORED", 300)
+    monkeypatch.setattr("ec3r_jax.slam.finishing.roughing.MAX_ANCHORED", 300)
     monkeypatch.setattr("ec3r_jax.slam.mapping.reconstructors.geometric.MIN_TILES", 2)
     result = run(captures, Settings(features="curvature", dense_method="delaunay", loops="none"))
     assert (result.segment == 0).all() and ate(result, POSES) < 0.01 and not result.failed

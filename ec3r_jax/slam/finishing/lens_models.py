@@ -14,8 +14,8 @@ from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.linearised import WIDTH, linearised, motion_prior
 from ec3r_jax.slam.finishing.optics import LOOSE, TIGHT, first_optics
 from ec3r_jax.slam.finishing.polishing import Polisher
-from ec3r_jax.slam.finishing.refinement import is_held_out, usual_depths_of
 from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.task import is_held_out, usual_depths_of
 from ec3r_jax.slam.finishing.tracks import Tracks
 from ec3r_jax.slam.finishing.uncertainty import UNMEASURED, solved
 from ec3r_jax.slam.frontend.rectification import distorted

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from ec3r_jax.slam.finishing.footage import Footage
-from ec3r_jax.slam.finishing.refinement import usual_depths_of
 from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.task import usual_depths_of
 from ec3r_jax.slam.finishing.tracks import Tracks, end_to_end
 from ec3r_jax.slam.mapping.keyframes import Keyframe, links_among
 from ec3r_jax.slam.mapping.landmarks import subset, triangulate_tracks

@@ -9,9 +9,10 @@ from ec3r_jax.networks.weigher import Weigher
 from ec3r_jax.settings import Params, Settings
 from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.optics import Optics
-from ec3r_jax.slam.finishing.refinement import Task, refine
+from ec3r_jax.slam.finishing.refinement import refine
 from ec3r_jax.slam.finishing.reposing import repose
 from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.task import Task
 from ec3r_jax.slam.finishing.windows import refine_in_windows
 from ec3r_jax.slam.mapping.keyframes import links_among
 from ec3r_jax.solvers.factors import Factor

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import splu
 from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.linearised import WIDTH, linearised, motion_prior
 from ec3r_jax.slam.finishing.optics import Optics
-from ec3r_jax.slam.finishing.refinement import usual_depths_of
 from ec3r_jax.slam.finishing.segments import Segment
+from ec3r_jax.slam.finishing.task import usual_depths_of
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE
 
 SAMPLES = 24

@@ -6,6 +6,7 @@ that they share and the loops between them, and a pose graph of windows places t
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,12 +19,15 @@ from ec3r_jax.arrays import scaling, split_scale
 from ec3r_jax.compilation import jit_rare
 from ec3r_jax.memory import release_freed
 from ec3r_jax.settings import Params
-from ec3r_jax.slam.finishing.refinement import Refined, Task, refine
+from ec3r_jax.slam.finishing.refinement import Refined, refine, sharpened
+from ec3r_jax.slam.finishing.roughing import roughed
+from ec3r_jax.slam.finishing.task import Task
 from ec3r_jax.slam.loops import graph as graphs
 from ec3r_jax.slam.loops.verification import verify
 from ec3r_jax.slam.mapping.keyframes import Keyframe, Link
 from ec3r_jax.slam.mapping.registration import PosedPoints, register_keyframe
 from ec3r_jax.solvers.tiling import Lens
+from ec3r_jax.threads import beside
 
 SHORT, LONG = (64, 16), (512, 32)
 """The keyframes in a window, and those that it shares with the next."""
@@ -72,9 +76,17 @@ def refine_in_windows(params: Params, task: Task, recorded: bool = False) -> Ref
     windows: list[dict[int, Keyframe]] = []
     parts: list[Refined] = []
     last, names, optics, converged = None, 0, task.optics, True
-    for span in spans:
+    rough = None
+    for number, span in enumerate(spans):
         part = task.part(span)._replace(optics=optics)
-        own, found = part.keyframes, refine(params, part)
+        own, rough = part.keyframes, roughed(part) if number < 2 else rough
+        # Once one window has given a lens to start from, the next begins while this one ends.
+        if 0 < number < count - 1:
+            following = task.part(spans[number + 1])._replace(optics=optics)
+            with beside(partial(roughed, following)) as begun:
+                found, rough = sharpened(params, part, rough), begun.result()
+        else:
+            found = sharpened(params, part, rough)
         release_freed()
         if found:  # What it learned of the lens is the next one's prior.
             last, own = found, [keyframe.renumbered(names) for keyframe in found.keyframes]

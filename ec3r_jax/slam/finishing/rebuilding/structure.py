@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.finishing.rebuilding.view_graph import Pair, ViewGraph
-from ec3r_jax.slam.finishing.refinement import usual_depths_of
+from ec3r_jax.slam.finishing.task import usual_depths_of
 from ec3r_jax.slam.mapping.keyframes import Keyframe
 from ec3r_jax.slam.mapping.landmarks import (
     crossed,
