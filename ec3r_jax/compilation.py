@@ -19,25 +19,34 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
     _UNTRACED = _pool.submit(get_opaque_trace_state).result()
 
 
-@functools.cache
-def compiler_options(work: Work = "solver") -> dict[str, Any]:
-    """XLA's older CPU emitters compile and run the solvers in half the time.
+_LEVEL, _LIBRARY = "xla_backend_optimization_level", "xla_cpu_experimental_ynn_fusion_type"
+_EMITTERS = "xla_cpu_use_fusion_emitters"
+_ALWAYS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Waking a thread costs more than these operations take, so none is split between threads.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_OPTIONS: dict[Work, dict[str, Any]] = {
+    # The older emitters compile and run the solvers in half the time.
+    "solver": {_EMITTERS: False},
+    # The library of matrix products would wake a thread for each small one.
+    "small": {_EMITTERS: False, _LEVEL: 1, _LIBRARY: ""},
+    # The older emitters leave a long expression unvectorised.
+    "images": {_EMITTERS: True, _LEVEL: 1},
+    # This compiles five times faster, and runs three times slower.
+    "rare": {_EMITTERS: False, _LEVEL: 0},
+}
 
-    They leave a long expression unvectorised, so work on whole `images` takes the newer ones.
-    Waking a thread costs more than these operations take, so none is split between threads.
-    Without optimisation, `rare` work compiles five times faster and runs three times slower.
-    """
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": work == "images",
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
-    if work == "small":  # The library of matrix products would wake a thread for each.
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    if work != "solver" and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = int(work != "rare")
-    return known_options(options)
+
+def compiler_options(work: Work = "solver") -> dict[str, Any]:
+    return {name: value for name, value in (_ALWAYS | _OPTIONS[work]).items() if name in _usable()}
+
+
+@functools.cache
+def _usable() -> set[str]:
+    names = {*known_options(_ALWAYS | _OPTIONS["small"])}
+    return names if jax.default_backend() == "cpu" else names - {_LEVEL}
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The `ec3r` command. Only the chosen subcommand's module is imported."""
 
+import atexit
 import difflib
 import gc
 import importlib
@@ -72,6 +73,7 @@ def _imported(module: str) -> ModuleType:
     finally:
         gc.freeze()
         gc.enable()
+        atexit.register(gc.freeze)  # Taking the programs apart would add half a second.
 
 
 def _usage(names: list[str]) -> str:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from ec3r_jax.evaluation.room import loop_path, render
-from ec3r_jax.features import patches
+from ec3r_jax.features import invariant, patches
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.features.places import hashed_place
 
@@ -60,3 +60,10 @@ def test_a_place_is_most_like_its_neighbour():
         return hashed_place(Classic().describe(view(index), frame.pixels)[frame.track >= 0])
 
     assert np.argmax([place(0) @ place(index) for index in (25, 50, 98, 75)]) == 2
+
+
+def test_more_invariant_keypoints_only_add_to_the_fewer(first):
+    few, many = (invariant.detect(first[0], count=count) for count in (200, 500))
+    assert len(few.pixels) == 200 < len(many.pixels)
+    for ours, theirs in zip(few, many, strict=True):
+        np.testing.assert_array_equal(ours, theirs[:200])

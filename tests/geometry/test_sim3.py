@@ -5,7 +5,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ec3r_jax.geometry.sim3 import Sim3
+from ec3r_jax.geometry.sim3 import Sim3, host_matrix
 
 exp_matrix = jax.jit(lambda x: Sim3.exp(x).as_matrix())
 round_trip = jax.jit(lambda x: Sim3.exp(x).log())
@@ -58,3 +58,9 @@ def test_group_laws(x, y):
     np.testing.assert_allclose(a @ y[:3], matrix[:3] @ np.r_[y[:3], 1], atol=1e-5)
     np.testing.assert_allclose(Sim3.from_matrix(matrix).log(), x, atol=1e-5)
     np.testing.assert_allclose((a @ b @ a.inverse()).log(), a.adjoint() @ y, atol=1e-4)
+
+
+def test_the_host_gives_the_same_matrices():
+    poses = Sim3.exp(np.float32(np.random.default_rng(0).normal(size=(20, 7))))
+    np.testing.assert_allclose(host_matrix(poses), poses.as_matrix(), atol=1e-5)
+    np.testing.assert_array_equal(host_matrix(poses, 3), host_matrix(poses)[3])

@@ -10,6 +10,7 @@ import ec3r_jax
 from ec3r_jax import Params, Status, follow, initial_state, step
 from ec3r_jax.evaluation.room import loop_path
 from ec3r_jax.features.classic import Classic
+from ec3r_jax.slam.frontend.tracking import locate, pose_against
 from ec3r_jax.slam.loops import graph as graphs
 
 
@@ -61,7 +62,7 @@ def test_step_compiles_once_for_a_run_however_the_graph_grows(caplog, monkeypatc
             film(loop_path(100)[:25]), ec3r_jax.Settings(refine=False), features=Fewer()
         )
     compiled = [r.message for r in caplog.records if r.message.startswith("Compiling")]
-    assert sum("jit(track)" in line for line in compiled) == 1
+    assert sum("jit(_track)" in line for line in compiled) == 1
     assert len(result.graph.world_from_node) > 2
     assert (result.segment == 0).all()
 
@@ -72,3 +73,18 @@ def test_a_blank_frame_is_lost_and_leaves_the_reference(frames):
     after, info = step(Params(), state, first._replace(track=np.full_like(first.track, -1)))
     assert info.status == Status.LOST and np.isfinite(info.camera_from_reference).all()
     np.testing.assert_array_equal(after.tracker.reference.track, first.track)
+
+
+def test_a_pose_on_the_host_is_that_of_locate_and_compiles_nothing(frames, caplog):
+    first, later = (jax.tree.map(lambda x, i=i: np.asarray(x[i]), frames) for i in (0, 3))
+    state = step(Params(), initial_state(WIDTH, HEIGHT), first._replace(eligible=True))[0]
+    key, reference = state.tracker[:2]
+    valid = (later.track == first.track) & (later.track >= 0) & (np.arange(len(later.track)) > 50)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        pose, inliers = pose_against(Params(), key, reference, later.pixels, valid, np.eye(4))
+    assert "Compiling" not in caplog.text
+    start = np.eye(4, dtype=np.float32)
+    found = locate(Params(), jax.random.split(key)[1], reference, later.pixels, valid, start)
+    np.testing.assert_allclose(pose, found.camera_from_reference, atol=1e-4)
+    assert np.mean(inliers == found.inliers) > 0.99 and inliers.sum() > 100
+    assert not inliers[~valid].any()

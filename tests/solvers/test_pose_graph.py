@@ -9,6 +9,7 @@ from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.settings import Params
 from ec3r_jax.slam.loops import graph as graphs
 from ec3r_jax.slam.loops.subgraph import newest_part
+from ec3r_jax.solvers import banded
 from ec3r_jax.solvers.banded import band_ordering
 from ec3r_jax.solvers.kernels import cauchy
 from ec3r_jax.solvers.pose_graph import Edges, optimise
@@ -154,3 +155,19 @@ def test_a_short_loop_of_a_long_graph_closes_in_its_newest_part():
     expected = 0.1 * np.arange(100) + 0.005 * np.maximum(np.arange(100) - 90, 0)
     np.testing.assert_allclose(whole.world_from_node.translation()[:100, 0], expected, atol=0.004)
     assert whole.edge_count == 100 and whole.edges.ends[99].tolist() == [90, 99]
+
+
+@pytest.mark.parametrize(("nodes", "width"), [(1, 1), (5, 5), (11, 4), (23, 7)])
+def test_the_banded_step_is_the_dense_one(nodes, width):
+    rng = np.random.default_rng(0)
+    ends = np.int32([(i, j) for i in range(nodes) for j in range(i, min(i + width + 1, nodes))])
+    jacobians = np.float32(rng.normal(size=(len(ends), 2, 4, 3)))
+    jacobians[ends[:, 0] == ends[:, 1], 1] = 0
+    residuals = np.float32(rng.normal(size=(len(ends), 4)))
+    whole = np.zeros((len(ends), nodes, 4, 3))
+    np.add.at(whole, (np.arange(len(ends))[:, None], ends), jacobians)
+    whole = whole.swapaxes(1, 2).reshape(-1, 3 * nodes)
+    ordering = banded.Ordering(jax.numpy.arange(nodes), width)
+    step = jax.jit(banded.solve)(ordering, ends, jacobians, residuals, np.float32(1e-7))
+    expected = np.linalg.lstsq(whole, -residuals.ravel(), rcond=None)[0]
+    np.testing.assert_allclose(step.ravel(), expected, atol=1e-4)

@@ -1,6 +1,7 @@
 """From the final graph to final poses: the segments, their sensors, and a pose for every frame."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from ec3r_jax.slam.state import Slam
 from ec3r_jax.slam.system import System
 from ec3r_jax.solvers.factors import Factor, prepared
 from ec3r_jax.solvers.tiling import OVERCONFIDENCE, Lens
+from ec3r_jax.threads import beside
 from ec3r_jax.timing import scope
 
 MIN_TURN = np.radians(2)
@@ -115,11 +117,11 @@ def _chain(system: System, slam: Slam, may_mask: bool) -> tuple[Polisher, list[S
         raise _unmatched(slam)
     similarities = store.world_from_camera(nodes, range(len(store)))
     keyframes = [keyframe.in_world(s) for keyframe, s in zip(store, similarities, strict=True)]
-    with scope("checking"):
+    moving = beside(partial(shutter.image_velocity, history.frames(), np.array(history.times)))
+    with moving as velocity, scope("checking"):
         if (hidden := overlay(keyframes) if may_mask else None) is not None:
             keyframes = [masked(keyframe, hidden, slam.spill.keep) for keyframe in keyframes]
-    velocity = shutter.image_velocity(history.frames(), np.array(history.times))
-    footage = Footage(history, keyframes, list(slam.map.links), velocity)
+    footage = Footage(history, keyframes, list(slam.map.links), velocity.result())
     optics, footage = _optics(system.params, footage, slam.map.estimate)
     labels, keyframes = store.segments(nodes), footage.keyframes
     segments = [
