@@ -20,6 +20,8 @@ from ec3r_jax.solvers.reprojection import Estimate, Problem
 from ec3r_jax.trees import padded, stacked
 
 LEAST_TILES = 64
+EXACT = SETTLE._replace(enough=0.0)
+"""A derivative needs the minimum."""
 
 
 class Ties(NamedTuple):
@@ -85,7 +87,7 @@ def record_adjustment(
         end = tiling.pack(part.scene, part.observations, part.prior, 1.0, least).start
         return (
             problem._replace(factors=()),
-            bundle.bundle_adjust(problem, end, SETTLE).estimate,  # A derivative needs the minimum.
+            bundle.bundle_adjust(problem, end, EXACT).estimate,
             np.where(landmark >= 0, packed.tile[landmark], -1),
             packed.column[landmark],
             _tiled(packed, part, part.variance),

@@ -26,8 +26,11 @@ if TYPE_CHECKING:
     from ec3r_jax.slam.finishing.windows import Windows
 
 LAST = Effort(60, 2e-6, 1e-6, True)
-SETTLE, SMALL = Effort(150, 1e-7, 0.0, True), 32_000
-"""In a whole segment of so few observations the last steps are cheap, and still move the poses."""
+SETTLE, SMALL = Effort(150, 1e-7, 3e-7, True), 32_000
+"""In a whole segment of so few observations the last steps are cheap, and still move the poses.
+
+Those that would gain less than this are lost in the rounding of the cost.
+"""
 
 
 class Refined(NamedTuple):
