@@ -54,7 +54,7 @@ def main(
         colmap_stride: COLMAP gets every n-th frame and makes a sparse map.
         sphere: sphere2500.g2o, by default in the folder pose_graphs beside the sequence.
         long_frames: The length of the long path, which is compared with its first tenth.
-        rounds: How often COLMAP and a warm run take turns.
+        rounds: How often a run and its peer take turns.
         other_python: That of an environment with this package and another version of JAX.
         other_checkout: Of this project, at another commit.
     """

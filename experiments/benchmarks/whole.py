@@ -33,21 +33,21 @@ def report(options: Options) -> None:
         for index, each in enumerate(open_sequence(options.sequence, stride=options.colmap_stride)):
             Image.fromarray(each.image).save(images / f"{index:06}.png", compress_level=1)
 
-        def ours(label: str) -> None:
+        def ours(label: str, turn: int) -> None:
             for way, switches in ways.items():
+                cache = folder / f"{way} {turn}"
                 with patch.dict(os.environ, switches):
-                    cost = ec3r_run(options.sequence, out, "--overwrite", cache=folder / way)[0]
+                    cost = ec3r_run(options.sequence, out, "--overwrite", cache=cache)[0]
                 costs.setdefault(f"ec3r, {way}, {label}", []).append(cost)
 
-        ours("first run")
         for turn in range(options.rounds):
-            for mapper in MAPPERS:
+            for mapper, label in zip(MAPPERS, ("first run", "warm"), strict=True):
                 (scratch := folder / f"{mapper} {turn}").mkdir()
                 cost = process("-c", COLMAP, images, scratch, mapper, cache=folder)
                 costs.setdefault(f"pycolmap, {mapper}", []).append(cost)
-            ours("warm")
+                ours(label, turn)
         result = load(out)
-        print("programs compiled:", programs(folder / list(ways)[-1]))
+        print("programs compiled:", programs(folder / f"{list(ways)[-1]} 0"))
     usual = {run: Cost(*np.median(own, 0).tolist()) for run, own in sorted(costs.items())}
     peer = min(usual[f"pycolmap, {mapper}"].seconds for mapper in MAPPERS)
     rows = [
