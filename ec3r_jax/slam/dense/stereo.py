@@ -35,12 +35,12 @@ RANGE_MARGINS = (0.5, 2.0)
 """Factors on the inverse depths of the far and the near keypoints."""
 FIRST_REACHES, REACH = (0.08, 0.04), 0.03
 """Of `refine`, for the steps that follow the sweep, and for all later ones."""
-STEPS = SOURCES - WIDE_SOURCES, SOURCES
+FEW, NARROW = 3, SOURCES - WIDE_SOURCES
+"""So many sources mostly suffice to choose a surface. The wide ones only add precision."""
+STEPS = NARROW, SOURCES
 """The sources of each of the last steps."""
 RIVALS = 3
 """This many of a view's planes are tried in each cell."""
-CHOOSING, FIRST_SOURCES = 2, 3
-"""So many sources choose between surfaces, and take the first steps. More only add precision."""
 
 
 class _Images(NamedTuple):
@@ -103,7 +103,7 @@ class Stereo:
         evidence = filling.gather(samples, cells[0], cells[3], self.lenses[0][i], pose)
         planes, colours = find_planes(evidence.points), self.images(i).cells
         surface, trust = filling.fill(
-            self._level(i, 1).first(FIRST_SOURCES), cells[:3], cells[3], colours, planes, evidence
+            self._level(i, 1).first(FEW), cells[:3], cells[3], colours, planes, evidence
         )
         for n in range(2, len(self.shapes)):
             surface, trust = _finer(self._level(i, n), surface, trust)
@@ -135,10 +135,10 @@ def _search(
 ) -> tuple[Surface, Cells]:
     """On the cells of `fine`, which are the pixels of `coarse` and of its `lens`."""
     inverse_range = np.percentile(1 / known[:, 2], [2, 98]) * RANGE_MARGINS
-    surface = sweep(coarse.first(CHOOSING), inverse_range.astype(np.float32), _seeds(known, lens))
+    surface = sweep(coarse.first(NARROW), inverse_range.astype(np.float32), _seeds(known, lens))
     surface = doubled(surface)
     for reach in FIRST_REACHES:
-        surface, confidence = refine(fine.first(FIRST_SOURCES), surface, np.float32(reach))
+        surface, confidence = refine(fine.first(FEW), surface, np.float32(reach))
     inverse, trust = np.asarray(surface)[0].ravel(), np.ravel(confidence)
     rows, _ = draw(firmness(trust))
     x, y = lens.rays.reshape(2, -1)[:, rows]
@@ -148,7 +148,7 @@ def _search(
 def _settled(
     level: Level, surface: Surface, planes: Float[AnyArray, "k 3"]
 ) -> tuple[Surface, Cells]:
-    surface = propagate(level.first(CHOOSING), surface, np.asarray(planes)[:RIVALS])
+    surface = propagate(level.first(FEW), surface, np.asarray(planes)[:RIVALS])
     for count in STEPS:
         surface, confidence = refine(level.first(count), surface, np.float32(REACH))
     return surface, confidence
