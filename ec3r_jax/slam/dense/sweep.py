@@ -9,7 +9,7 @@ from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import stored
 from ec3r_jax.slam.dense.matching import Cells, Level, Surface, cell_sum, cost
 
-PLANES = 24
+PLANES = 32
 STEP_PENALTY = 0.12
 JUMP_PENALTY = 2.0
 EDGE_CONTRAST = 10.0
