@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ec3r_jax.arrays import Keep, joined, transformed
+from ec3r_jax.memory import release_freed
 from ec3r_jax.settings import Settings
 from ec3r_jax.slam import dense
 from ec3r_jax.slam.finishing import cameras
@@ -46,6 +47,7 @@ def to_result(system: System, slam: Slam, finished: Finished) -> Result:
     # A rebuilt segment owes nothing to the submaps.
     registered = slam.map.registered if finished.segments[0].links is None else ()
     intrinsics, failed = lenses[0], 2 * sum(registered) < len(registered)
+    release_freed()
     judge = scope("checking")(partial(judged, finished, system.settings.refine, failed))
     with beside(judge) as verdict, scope("dense_mapping"):
         make = partial(_map, system.settings, finished.footage, slam.spill.keep)
@@ -96,9 +98,11 @@ def _map(
     rows = [i for i, keyframe in enumerate(keyframes) if by_stereo or keyframe.role == "mapped"]
     chosen, detail = [views[i] for i in rows], settings.detail
     if settings.dense_method == "sweep":
-        fused, cloud = dense.fuse(dense.complete_depth(chosen, keep, detail), keep, detail)
+        chosen = dense.complete_depth(chosen, keep, detail)
     else:
-        fused, cloud = dense.fuse(dense.interpolate_depth(chosen, keep), keep, detail)
+        chosen = dense.interpolate_depth(chosen, keep)
+    release_freed()
+    fused, cloud = dense.fuse(chosen, keep, detail)
     for i, view in zip(rows, fused, strict=True):
         views[i] = view
     return views, cloud

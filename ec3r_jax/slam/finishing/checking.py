@@ -16,6 +16,8 @@ EXPLAINED, DEFIANT = 0.45, 0.2
 """A keyframe is contradicted below the one share, or above the other."""
 WEAK = 20
 """Fewer points that three keyframes see do not carry the scale across a keyframe."""
+AT_ONCE = 256
+"""So many keyframes are judged together with their neighbours, which bounds the memory."""
 
 
 class Check(NamedTuple):
@@ -60,22 +62,30 @@ def checked(
     pixels[members] = segment.steadied(footage, np.arange(len(members))[:, None], pixels[members])
     every_feature = np.ones(pixels.shape[:2], bool)
     graph, usable = (graph, every_feature) if usable is None else (graph.among(usable), usable)
-    placed = placed_of(segment.keyframes)
-    found = triangulated(graph.seen_at(pixels), placed, members, camera, usable, LIMIT)
+    placed, graph, slots = placed_of(segment.keyframes), graph.seen_at(pixels), graph.track.shape[1]
+    # Between photos the tracker can be wrong all over, and the invariant matches know better.
+    trusts_tracks = not (footage.is_photos() and slots < pixels.shape[1])
+    support, defiant, good, every = np.zeros((4, len(pixels)))
+    shares: dict[Pair, float] = {}
+    for start in range(0, len(members), AT_ONCE):
+        own = around = set(members[start : start + AT_ONCE])
+        for _ in range(2):
+            around = around.union(*(graph.neighbours[i] for i in around))
+        part = [i for i in members if i in around]
+        found = triangulated(graph, placed, part, camera, usable, LIMIT)
+        shares |= {pair: share for pair, share in found.explained.items() if pair[0] in own}
+        seen = found.observations
+        counts = np.bincount(seen.frame, np.bincount(seen.landmark)[seen.landmark] > 2, len(part))
+        for row, index in ((row, i) for row, i in enumerate(part) if i in own):
+            support[index] = counts[row]
+            if trusts_tracks:
+                judged = found.support[row, :slots] != 0
+                moves = moving.suspects(graph, found, row, every_feature)[:slots]
+                defiant[index] = np.sum(moves & judged) / max(judged.sum(), 1)
 
-    good, every = np.zeros((2, len(pixels)))
-    for pair, share in found.explained.items():
+    for pair, share in shares.items():
         good[list(pair)] += share * len(graph.matches[pair])
         every[list(pair)] += len(graph.matches[pair])
-    seen = found.observations
-    support = np.bincount(seen.frame, np.bincount(seen.landmark)[seen.landmark] > 2, len(members))
-    slots, defiant = graph.track.shape[1], np.zeros(len(members))
-    # Between photos the tracker can be wrong all over, and the invariant matches know better.
-    for row in range(0 if footage.is_photos() and slots < pixels.shape[1] else len(members)):
-        judged = found.support[row, :slots] != 0
-        moves = moving.suspects(graph, found, row, every_feature)[:slots]
-        defiant[row] = np.sum(moves & judged) / max(judged.sum(), 1)
     explained = good[members] / np.maximum(every[members], 1)
-    return Check(
-        members, explained, support.astype(int), defiant, found.merit(graph), found.explained
-    )
+    merit = found._replace(explained=shares).merit(graph)
+    return Check(members, explained, support[members].astype(int), defiant[members], merit, shares)
