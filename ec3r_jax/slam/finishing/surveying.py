@@ -9,6 +9,7 @@ import numpy as np
 
 from ec3r_jax.arrays import Bulk, Keep
 from ec3r_jax.features.base import Features
+from ec3r_jax.memory import release_freed
 from ec3r_jax.slam.finishing import lens_models
 from ec3r_jax.slam.finishing.checking import DEFIANT, Check, checked
 from ec3r_jax.slam.finishing.overlays import masked
@@ -18,7 +19,6 @@ from ec3r_jax.slam.finishing.rebuilding.rebuild import Credible, Rebuilt, rebuil
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.turning import if_only_turning
 from ec3r_jax.slam.mapping.keyframes import Keyframe
-from ec3r_jax.threads import beside
 from ec3r_jax.timing import scope
 
 MARGIN = 1.02
@@ -47,10 +47,11 @@ def survey(polisher: Polisher, chain: list[Segment], features: Features, keep: K
         chain = [if_only_turning(polisher, chain[0]), *chain[1:]]
         if not chain[0].travels and len(chain[0].keyframes) == len(polisher.footage.keyframes):
             return Survey(polisher, chain)
-        with beside(partial(lens_models.is_strained, polisher, chain[0])) as strain:
-            found, credible = _assessed(polisher, chain)
+        found, credible = _assessed(polisher, chain)
     if found.check and found.check.is_plausible():
-        strained = strain.result()
+        release_freed()
+        strained = lens_models.is_strained(polisher, chain[0])
+        release_freed()
         choice = lens_models.best(polisher, chain, strained)
         if choice[0] is not polisher:
             found, credible = _assessed(*choice)
