@@ -20,20 +20,28 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
 
 
 _LEVEL, _LIBRARY = "xla_backend_optimization_level", "xla_cpu_experimental_ynn_fusion_type"
-_EMITTERS = "xla_cpu_use_fusion_emitters"
-_ALWAYS = {
+_EMITTERS, _SKIPPED = "xla_cpu_use_fusion_emitters", "xla_disable_hlo_passes"
+_ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    # One module compiles and loads in less time than many.
+    "xla_cpu_parallel_codegen_split_count": 1,
     # Waking a thread costs more than these operations take, so none is split between threads.
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    _SKIPPED: "cpu-parallel-task-assigner",
 }
 _OPTIONS: dict[Work, dict[str, Any]] = {
     # The older emitters compile and run the solvers in half the time.
     "solver": {_EMITTERS: False},
-    # The library of matrix products would wake a thread for each small one.
-    "small": {_EMITTERS: False, _LEVEL: 1, _LIBRARY: ""},
+    # The library of matrix products would wake a thread for each small one, and a short sum is
+    # quickest in one loop.
+    "small": {
+        _EMITTERS: False,
+        _LEVEL: 1,
+        _LIBRARY: "",
+        _SKIPPED: _ALWAYS[_SKIPPED] + ",tree_reduction_rewriter",
+    },
     # The older emitters leave a long expression unvectorised.
-    "images": {_EMITTERS: True, _LEVEL: 1},
+    "images": {_EMITTERS: True, _LEVEL: 1, _LIBRARY: ""},
     # This compiles five times faster, and runs three times slower.
     "rare": {_EMITTERS: False, _LEVEL: 0},
 }
@@ -46,7 +54,7 @@ def compiler_options(work: Work = "solver") -> dict[str, Any]:
 @functools.cache
 def _usable() -> set[str]:
     names = {*known_options(_ALWAYS | _OPTIONS["small"])}
-    return names if jax.default_backend() == "cpu" else names - {_LEVEL}
+    return names if jax.default_backend() == "cpu" else names - {_LEVEL, _SKIPPED}
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -23,4 +23,6 @@ def keep_compiled_programs() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(user_cache() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # The Python stack of every operation would be recorded, stored and loaded again.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     program_cache.open_in(jax.config.values["jax_compilation_cache_dir"])

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit_images
+from ec3r_jax.compilation import jit
 
 
-@jit_images
+@jit
 def mutual_nearest(
     a: Float[AnyArray, "n d"],
     valid_a: Bool[AnyArray, " n"],

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit_images
+from ec3r_jax.compilation import jit
 from ec3r_jax.slam.dense.grid import stored
 from ec3r_jax.slam.dense.matching import Level, Surface
 from ec3r_jax.slam.dense.sweep import cheapest
@@ -59,7 +59,7 @@ def draw(weight: Float[np.ndarray, " n"]) -> tuple[Int[np.ndarray, " p"], float]
     ] / POINTS
 
 
-@jit_images
+@jit
 def find_planes(points: Points) -> Planes:
     """By RANSAC, the best supported first. One that is missing is 0."""
     x, y, inverse, _ = points
