@@ -4,10 +4,10 @@ import importlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import copy_context
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, repeat, takewhile
 from typing import TypeVar
 
 import cv2
@@ -50,14 +50,9 @@ def prefetched(items: Iterator[T], ahead: int) -> Generator[T]:
     if ahead < 1:
         yield from items
         return
-    pool, fetch = ThreadPoolExecutor(1), partial(copy_context().run, next, items, None)
-    try:
-        pending = deque(pool.submit(fetch) for _ in range(ahead))
-        while (item := pending.popleft().result()) is not None:
-            pending.append(pool.submit(fetch))
-            yield item
-    finally:
-        pool.shutdown(cancel_futures=True)
+    fetch = partial(copy_context().run, next, items)
+    with closing(_queued(fetch, repeat(None), ahead + 1, 1)) as fetched:
+        yield from takewhile(lambda item: item is not None, fetched)
 
 
 def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:
@@ -67,7 +62,14 @@ def in_threads(work: Callable[[S], T], items: Iterable[S]) -> list[T]:
 
 def streamed(work: Callable[[S], T], items: Iterable[S], ahead: int | None = 16) -> Generator[T]:
     """The same one by one, with at most `ahead` results waiting to be taken."""
-    pool = ThreadPoolExecutor(min(MAX_THREADS, cv2.getNumberOfCPUs()))
+    # One more than the cores, since each often waits for the interpreter or for a program.
+    return _queued(work, items, ahead, min(MAX_THREADS, cv2.getNumberOfCPUs() + 1))
+
+
+def _queued(
+    work: Callable[[S], T], items: Iterable[S], ahead: int | None, threads: int
+) -> Generator[T]:
+    pool = ThreadPoolExecutor(threads)
     try:
         started = (pool.submit(work, item) for item in items)
         pending = deque(islice(started, ahead))
