@@ -66,7 +66,7 @@ def read_cloud(path: Path) -> Cloud:
 
 def _write_rows(file: BinaryIO, dtype: np.dtype, *columns: np.ndarray) -> None:
     for i in range(0, len(columns[0]), _SLICE):
-        file.write(np.rec.fromarrays([c[i : i + _SLICE] for c in columns], dtype).tobytes())
+        file.write(np.rec.fromarrays([c[i : i + _SLICE] for c in columns], dtype).data)
 
 
 def _header(vertices: int, faces: int | None = None, further: tuple[str, ...] = ()) -> bytes:

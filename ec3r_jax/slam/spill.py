@@ -4,6 +4,7 @@ import os
 import tempfile
 import threading
 import weakref
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,8 @@ from ec3r_jax.errors import Ec3rError
 
 SMALL = 1024
 """`keep_all` leaves an array of fewer bytes in memory."""
+BATCH = 2**21
+"""Once so many bytes wait, a thread writes them while the caller goes on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +33,24 @@ class SpillFile:
 
     def __init__(self, path: Path | None = None, size: int = 0) -> None:
         """Whatever the file holds beyond `size` bytes is cut off."""
-        self.size, self._lock = size, threading.Lock()
+        self.size, self._handed = size, size
+        self._lock, self._file_lock = threading.Lock(), threading.Lock()
+        self._unwritten: dict[int, bytes] = {}
+        self._writer = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         self._place = path.parent if path else f"{tempfile.gettempdir()} (TMPDIR names another)"
         self._file: Any = path.open("a+b", 0) if path else tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._file.truncate(size)
 
     def keep(self, array: np.ndarray) -> Spilled:
-        rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        """A failure to write is raised by a later call, or by `sync`."""
+        data = array.tobytes()
         with self._lock:
-            offset, self.size = self.size, self.size + len(rest)
-            try:
-                self._file.seek(offset)
-                while len(rest):
-                    rest = rest[self._file.write(rest) :]
-            except OSError as error:
-                raise Ec3rError(
-                    f"cannot store keyframes in {self._place}: {error.strerror}"
-                ) from error
+            offset, self.size = self.size, self.size + len(data)
+            self._unwritten[offset] = data
+            if self.size - self._handed >= BATCH:
+                self._hand_over()
         return self.at(offset, array.shape, array.dtype)
 
     def keep_all(self, tree: Any) -> Any:
@@ -62,13 +65,40 @@ class SpillFile:
         return Spilled(shape, partial(self._read, offset, shape, dtype), dtype, offset)
 
     def sync(self) -> None:
+        with self._lock:
+            self._hand_over().result()
         os.fsync(self._file.fileno())
+
+    def _hand_over(self) -> Future[None]:
+        """It waits for the batch before, which bounds the memory."""
+        if self._writing:
+            self._writing.result()
+        self._handed = self.size
+        offsets = [offset for offset in self._unwritten if offset < self.size]
+        self._writing = self._writer.submit(self._write, offsets)
+        return self._writing
+
+    def _write(self, offsets: list[int]) -> None:
+        try:
+            for offset in offsets:
+                rest = memoryview(self._unwritten[offset])
+                with self._file_lock:
+                    self._file.seek(offset)
+                    while len(rest):
+                        rest = rest[self._file.write(rest) :]
+                del self._unwritten[offset]
+        except OSError as error:
+            raise Ec3rError(f"cannot store keyframes in {self._place}: {error.strerror}") from error
 
     def _read(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         array = np.empty(shape, dtype)
-        with self._lock:
+        room = array.reshape(-1).view(np.uint8)
+        if (data := self._unwritten.get(offset)) is not None:
+            room[:] = np.frombuffer(data, np.uint8, len(room))
+            return array
+        with self._file_lock:
             self._file.seek(offset)
-            if self._file.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:
+            if self._file.readinto(room) != array.nbytes:
                 raise Ec3rError(f"the file of keyframes in {self._place} has been cut short")
         return array
 

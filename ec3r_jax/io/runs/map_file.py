@@ -3,7 +3,7 @@
 import json
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from io import BytesIO
@@ -18,6 +18,7 @@ from ec3r_jax.arrays import Bulk, Lazy
 from ec3r_jax.errors import Ec3rError, check_version
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.slam.results import PoseGraph, Result, View
+from ec3r_jax.threads import streamed
 
 FORMAT_VERSION = 1
 _INDEX = "map.json"
@@ -47,7 +48,7 @@ class _Stored:
 
 
 def write_map(file: BinaryIO, result: Result) -> None:
-    """Holds one view's arrays in memory at a time. Equal results give equal bytes."""
+    """Holds few views' arrays in memory at a time. Equal results give equal bytes."""
     with ZipFile(file, "w") as archive:
 
         def put(name: str, data: bytes) -> None:
@@ -56,7 +57,11 @@ def write_map(file: BinaryIO, result: Result) -> None:
             squeezed = name.endswith(("mask.npy", _INDEX))
             archive.writestr(entry, data, ZIP_DEFLATED if squeezed else ZIP_STORED)
 
-        views = [_write_view(put, number, view) for number, view in enumerate(result.views)]
+        views = []
+        for number, (members, entry) in enumerate(streamed(_encoded_view, result.views, 3)):
+            for kind, data in members.items():
+                put(_member(number, kind), data)
+            views.append(entry)
         for name, array in vars(result.graph).items() if result.graph else ():
             put(f"graph/{name}.npy", _npy(array))
         for segment, cloud in enumerate(result.clouds):
@@ -107,13 +112,14 @@ def _member(number: int, kind: str) -> str:
     return f"views/{number:06d}/{kind}.{'jpg' if kind == 'image' else 'npy'}"
 
 
-def _write_view(put: Callable[[str, bytes], None], number: int, view: View) -> dict[str, Any]:
+def _encoded_view(view: View) -> tuple[dict[str, bytes], dict[str, Any]]:
+    """Its members by kind, and its entry in the index."""
+    members: dict[str, bytes] = {}
     arrays: dict[str, dict[str, Any]] = {}
     for kind in (*_KEYPOINTS, *_BULK):
         if (array := getattr(view, kind)) is not None:
-            data, arrays[kind] = _encode(kind, array)
-            put(_member(number, kind), data)
-    return {
+            members[kind], arrays[kind] = _encode(kind, array)
+    return members, {
         "frame": int(view.frame),
         "time": float(view.time),
         "segment": int(view.segment),
@@ -180,10 +186,13 @@ def _log_codes(values: np.ndarray, dtype: Any) -> tuple[np.ndarray, list[float]]
     codes, kept = np.zeros(values.shape, dtype), values[known]
     if not len(kept):
         return codes, [1.0, 1.0]
-    logs = np.log(kept)
+    bounds = [float(kept.min()), float(kept.max())]
+    logs = np.log(kept, out=kept)
     logs -= logs.min()
-    codes[known] = np.rint(logs * ((np.iinfo(dtype).max - 1) / max(logs.max(), 1e-9))) + 1
-    return codes, [float(kept.min()), float(kept.max())]
+    logs *= (np.iinfo(dtype).max - 1) / max(logs.max(), 1e-9)
+    codes[known] = np.rint(logs, out=logs)
+    codes += known
+    return codes, bounds
 
 
 def _npy(array: np.ndarray) -> bytes:
