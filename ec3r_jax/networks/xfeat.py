@@ -20,11 +20,14 @@ from ec3r_jax.networks.layers import (
     unit_length,
 )
 from ec3r_jax.networks.resample import resize, sample
+from ec3r_jax.networks.winograd import convolve_tiles
 
 CELL = 8
 COARSEST_STRIDE = 32
 # A CPU's convolution kernels fill their vector registers with this many output channels.
 VECTOR_CHANNELS = 32
+# With fewer, rearranging for `convolve_tiles` costs what its products save.
+MANY_CHANNELS = 64
 
 
 class Maps(NamedTuple):
@@ -66,7 +69,11 @@ class Unit(nnx.Module):
             shifts = range(0, last + 1, self.stride)
             shifted = [jnp.pad(kernel, ((0, 0), (s, last - s), (0, 0), (0, 0))) for s in shifts]
             kernel = jnp.concatenate(shifted, -1)
-        y = convolve(x, kernel, (self.stride, self.stride * group))
+        is_even, is_plain = x.shape[0] % 2 == x.shape[1] % 2 == 0, self.stride == group == 1
+        if is_even and is_plain and len(kernel) == 3 and x.shape[2] >= MANY_CHANNELS:
+            y = convolve_tiles(x, kernel)
+        else:
+            y = convolve(x, kernel, (self.stride, self.stride * group))
         y = jnp.maximum(y - per_channel(jnp.tile(mean * gain, group), y), 0)
         return y.reshape(len(y), -1, len(mean))
 

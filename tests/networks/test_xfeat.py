@@ -7,6 +7,8 @@ import pytest
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.networks import weights, xfeat
+from ec3r_jax.networks.layers import convolve
+from ec3r_jax.networks.winograd import convolve_tiles
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -40,6 +42,12 @@ def test_spare_slots_are_empty_and_the_threshold_is_traced(model, scene):
     programs = xfeat.detect._cache_size()
     assert not xfeat.detect(model, scene[:216, :144], 4096, 1.0).valid.any()
     assert xfeat.detect._cache_size() == programs
+
+
+def test_tiles_give_the_plain_convolution():
+    rng = np.random.default_rng(0)
+    x, kernel = (rng.normal(size=s).astype(np.float32) for s in ((4, 6, 5), (3, 3, 5, 7)))
+    np.testing.assert_allclose(convolve_tiles(x, kernel), convolve(x, kernel, (1, 1)), atol=1e-5)
 
 
 def test_a_tiny_blank_grey_image_gives_finite_output(model):
