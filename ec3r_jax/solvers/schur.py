@@ -53,32 +53,49 @@ class Reduced(NamedTuple):
     points: Eliminated
 
 
+class _Sums(NamedTuple):
+    """The reduced system in blocks, which a tile adds to far faster than to single entries."""
+
+    poses: Float[Array, "n n w*w"]
+    side: Float[Array, "n w 7"]
+    corner: Float[Array, "7 7"]
+
+    def matrix(self) -> Array:
+        """Its last row and column carry the gradient."""
+        n, w, _ = self.side.shape
+        poses = stored(self.poses.reshape(n, n, w, w).swapaxes(1, 2)).reshape(n * w, n * w)
+        side = self.side.reshape(n * w, -1)
+        return jnp.block([[poses, side], [side.T, self.corner]])
+
+
 def reduce(
     problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None = None
 ) -> Reduced:
-    """Eliminates the points, into the `room` of an earlier step if there is one.
-
-    The last row and column of the sum carry the gradient.
-    """
+    """Eliminates the points, into the `room` of an earlier step if there is one."""
     width, cameras = problem.tiles.camera.shape[1], len(problem.fixed)
-    w = estimate.width()
+    w, dtype = estimate.width(), estimate.lens.dtype
 
-    def add(index: Array, carry: tuple[Array, Eliminated]) -> tuple[Array, Eliminated]:
-        system, kept = carry
+    def add(index: Array, carry: tuple[_Sums, Eliminated]) -> tuple[_Sums, Eliminated]:
+        sums, kept = carry
         tile, x = tile_of(problem, estimate, index)
         blocks, eliminated = eliminate(tile, x, problem.kernel_scale, damping)
-        diagonal = jnp.eye(width, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :w, None, :w]
         _, poses, shared = eliminated
-        own = diagonal.reshape(w * width, -1) - _times(poses, poses.T)
-        side = blocks[:, :w, w:].reshape(w * width, -1) - _times(poses, shared.T)
-        corner = blocks[:, w:, w:].sum(0) - _times(shared, shared.T)
-        local = jnp.block([[own, side], [side.T, corner]])
-        at = _columns(tile.camera, cameras, w)
-        return system.at[at[:, None], at[None]].add(local), kept.put(index, eliminated)
+        diagonal = jnp.eye(width, dtype=dtype)[:, :, None, None] * blocks[:, None, :w, :w]
+        own = diagonal - _times(poses, poses.T).reshape(width, w, width, w).swapaxes(1, 2)
+        side = blocks[:, :w, w:] - _times(poses, shared.T).reshape(width, w, -1)
+        sums = _Sums(
+            sums.poses.at[tile.camera[:, None], tile.camera[None]].add(
+                own.reshape(width, width, -1)
+            ),
+            sums.side.at[tile.camera].add(side),
+            sums.corner + (blocks[:, w:, w:].sum(0) - _times(shared, shared.T)),
+        )
+        return sums, kept.put(index, eliminated)
 
-    size, dtype = w * cameras + LENS + 1, estimate.lens.dtype
-    start = jnp.zeros((size, size), dtype), room or Eliminated.empty(problem, dtype)
-    system, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
+    shapes = (cameras, cameras, w * w), (cameras, w, LENS + 1), (LENS + 1, LENS + 1)
+    start = _Sums(*(jnp.zeros(s, dtype) for s in shapes)), room or Eliminated.empty(problem, dtype)
+    sums, kept = jax.lax.fori_loop(0, problem.tile_count, add, start)
+    system = sums.matrix()
     free, prior, pull = priors(problem, estimate)
     hessian = jnp.where(free[:, None] & free[None], system[:-1, :-1], 0) + jnp.diag(prior)
     gradient = free * system[:-1, -1].at[-LENS:].add(pull)
@@ -178,7 +195,7 @@ def eliminate(
         return part[:, :, :1] * white[..., 0, :] + part[:, :, 1:] * white[..., 1, :]
 
     pull = root[2, 2] * tile.prior_precision * (x.inverse_range - tile.prior_mean)
-    poses = couple(rows[:, : x.width()]).reshape(-1, 3 * len(pull))
+    poses = stored(couple(rows[:, : x.width()])).reshape(-1, 3 * len(pull))
     shared = couple(rows[:, x.width() :]).sum(0).at[-1, 2].add(pull).reshape(-1, 3 * len(pull))
     return blocks, Eliminated(root, poses, shared)
 

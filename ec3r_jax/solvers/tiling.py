@@ -19,6 +19,8 @@ NARROW = 6
 """A problem of so few frames, as most submaps are, has tiles of as many rows."""
 TILE_POINTS = 256
 MIN_TILES = 8
+CAMERAS = TILE_CAMERAS, 192
+"""The room for cameras doubles from each. A large system repays a program for a size between."""
 OVERCONFIDENCE = 5.0
 """Errors are correlated, so the lens is this many times less certain than its posterior says."""
 
@@ -135,7 +137,7 @@ def pack(
     """The problem in tiles, at capacities of tiles and of cameras that double from `least`."""
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     cameras, tile, column = _arrange(observations, landmarks.group, frames)
-    room = NARROW if frames <= NARROW else capacity(frames, TILE_CAMERAS)
+    room = NARROW if frames <= NARROW else min(capacity(frames, n) for n in CAMERAS)
     # With a tile for each camera, a segment's two adjustments mostly share one program.
     least = least or (room if frames > TILE_CAMERAS else MIN_TILES, room)
     tiles, rows = capacity(len(cameras), least[0]), min(least[1], TILE_CAMERAS)
