@@ -17,22 +17,24 @@ MAX_VIEW_CHANGE = np.radians(40)
 
 def coverage(keyframe: Keyframe, other_from_keyframe: Float[np.ndarray, "n 4 4"]) -> np.ndarray:
     """For each other camera, the share of the keyframe's points that it sees from a like angle."""
-    points = keyframe.known_points()
+    points, share = keyframe.known_points(), np.zeros(len(other_from_keyframe))
     if not len(points):
-        return np.zeros(len(other_from_keyframe))
-    points = points[:: -(-len(points) // SAMPLES)]
+        return share
+    near = _within_reach(points, other_from_keyframe)
+    points, other_from_keyframe = points[:: -(-len(points) // SAMPLES)], other_from_keyframe[near]
     turned = points @ other_from_keyframe[:, :3, :3].transpose(0, 2, 1)
     seen = turned + other_from_keyframe[:, None, :3, 3]
     pixels = keyframe.points.camera.project(seen)
     inside = ((pixels >= 0) & (pixels < keyframe.image.shape[1::-1])).all(-1) & (seen[..., 2] > 0)
     ranges = np.linalg.norm(turned, axis=-1), np.linalg.norm(seen, axis=-1)
     alike = np.sum(turned * seen, -1) > np.cos(MAX_VIEW_CHANGE) * ranges[0] * ranges[1]
-    return np.mean(inside & alike & (ranges[1] < 1.6 * ranges[0]), 1)
+    share[near] = np.mean(inside & alike & (ranges[1] < 1.6 * ranges[0]), 1)
+    return share
 
 
-def _within_reach(keyframe: Keyframe, other_from_keyframe: np.ndarray) -> np.ndarray:
+def _within_reach(points: np.ndarray, other_from_keyframe: np.ndarray) -> np.ndarray:
     """Rules out the cameras that are too far off to see any point from a like angle and range."""
-    farthest = np.linalg.norm(keyframe.known_points(), axis=1).max(initial=0)
+    farthest = np.linalg.norm(points, axis=1).max()
     unit, shift = np.linalg.norm(other_from_keyframe[:, :3, [0, 3]], axis=1).T
     return shift < 1.1 * farthest * unit
 
@@ -45,10 +47,7 @@ def local_candidates(
     older = [i for i in range(newest - RECENT) if keyframes[i].role == "mapped"]
     older = [i for i in older if segments[i] == segments[newest]]
     poses = keyframes.world_from_camera(nodes, [*older, newest])
-    others = np.linalg.inv(poses[:-1]) @ poses[-1]
-    near = _within_reach(keyframes[newest], others)
-    share = np.zeros(len(older))
-    share[near] = coverage(keyframes[newest], others[near])
+    share = coverage(keyframes[newest], np.linalg.inv(poses[:-1]) @ poses[-1])
     best = np.argsort(-share, kind="stable")[:count]
     return [older[i] for i in best if share[i] >= params.loop_coverage]
 

@@ -47,8 +47,9 @@ def gather_hints(
     rows = list(dict.fromkeys([*members, *(link.keyframe for link in links), *placed]))
     rows = rows[:TILE_CAMERAS]
     points = stacked([keyframes[i].points for i in rows])
-    numbers, index = np.unique(points.track, return_inverse=True)
-    track = np.array([renamed.get(n, n) for n in numbers.tolist()])[index]
+    track = points.track.astype(int)
+    matched = np.isin(track, list(renamed))
+    track[matched] = [renamed[number] for number in track[matched].tolist()]
     poses, scale = split_scale(np.stack([placed[i] for i in rows]))
     depth = points.depth * scale[:, None]
     camera, sigma = estimate.camera, estimate.focal_sigma

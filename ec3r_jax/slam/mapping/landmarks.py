@@ -14,13 +14,12 @@ def observe(
 
     Observations come out by landmark, then by frame. The name -1 is no landmark.
     """
-    rows = np.unique(name.astype(np.int64) * (frame.max(initial=0) + 1) + frame, return_index=True)[
-        1
-    ]
+    keys = name.astype(np.int64) * (frame.max(initial=0) + 1) + frame
+    rows = np.unique(keys, return_index=True)[1]
     rows = rows[name[rows] >= 0]
-    _, landmark, counts = np.unique(name[rows], return_inverse=True, return_counts=True)
-    rows = rows[counts[landmark] > 1]
-    landmark = np.unique(name[rows], return_inverse=True)[1]
+    landmark = np.cumsum(np.diff(name[rows], prepend=-1) > 0)
+    shared = np.bincount(landmark)[landmark] > 1
+    rows, landmark = rows[shared], _ranks(landmark[shared])
     sweep, weight = np.zeros((len(rows), 2)), np.ones(len(rows))
     return Observations(landmark, frame[rows], pixels[rows], sweep, weight), rows
 
@@ -42,7 +41,12 @@ def longest(observations: Observations, limit: int) -> Bool[np.ndarray, " o"]:
 def subset(observations: Observations, rows: Bool[np.ndarray, " o"]) -> Observations:
     """With the landmarks that remain numbered from 0."""
     kept = observations.take(rows)
-    return kept._replace(landmark=np.unique(kept.landmark, return_inverse=True)[1])
+    return kept._replace(landmark=_ranks(kept.landmark))
+
+
+def _ranks(numbers: Int[np.ndarray, " o"]) -> Int[np.ndarray, " o"]:
+    """Of each among the distinct ones, without sorting."""
+    return (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
 
 
 def triangulate_tracks(
