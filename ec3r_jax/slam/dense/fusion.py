@@ -1,5 +1,6 @@
 """Depth maps to one cloud: each point is checked against other views, then kept in one of them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,7 +28,7 @@ from ec3r_jax.slam.dense.neighbours import MAX_SAMPLES, WITNESSES, find_overlaps
 from ec3r_jax.slam.results import Cloud, View
 from ec3r_jax.threads import in_threads, streamed
 
-MIN_CONFIDENCE = (8.0, 50.0)
+MIN_CONFIDENCE = (8.0, 40.0)
 """Bounds on the confidence that a fused point needs, which follows that of the maps."""
 DEFAULT_CONFIDENCE = 100.0
 """For a depth map that comes without one."""
@@ -49,21 +50,10 @@ def fuse(
     chosen = [i for i, view in enumerate(views) if view.depth is not None]
     everyone, views = list(views), [views[i] for i in chosen]
     if not views:
-        return everyone, merging.merged([], keep)
+        return everyone, merging.merged([], keep, 0)
     shape = grid_shape(views[0], detail)
     lenses = make_lenses(views, shape)
-    maps = cached(lambda i: jax.device_put(resample(views[i], shape)), shape)
-    groups, needed, spacing = plan_fusion(views, lenses, lambda i: np.asarray(maps(i)))
-
-    def check(i: int) -> View:
-        inverse, confidence = np.zeros((2, *shape), np.float32)
-        if i in groups:
-            slots, others = groups[i]
-            found = cross_check(maps(i), lenses[i].rays, [*map(maps, slots)], others, needed)
-            inverse, confidence = map(np.asarray, found)
-        return replace(views[i], depth=keep(reciprocal(inverse)), confidence=keep(confidence))
-
-    checked = in_threads(check, range(len(views)))
+    checked, (groups, _, spacing) = _checked(views, lenses, keep)
     inverses = cached(lambda i: jax.device_put(reciprocal(np.asarray(checked[i].depth))), shape)
 
     def own_points(i: int) -> tuple[merging.Rows, merging.Cubes]:
@@ -78,16 +68,37 @@ def fuse(
     parts = streamed(own_points, range(len(views)))
     for index, view in zip(chosen, checked, strict=True):
         everyone[index] = view
-    return everyone, merging.merged(parts, keep)
+    return everyone, merging.merged(parts, keep, math.prod(shape))
+
+
+def _checked(views: list[View], lenses: list[Lens], keep: Keep) -> tuple[list[View], Plan]:
+    shape = lenses[0].shape
+    maps = cached(lambda i: jax.device_put(resample(views[i], shape)), shape)
+    groups, needed, _ = plan = plan_fusion(views, lenses, lambda i: np.asarray(maps(i)))
+
+    def check(i: int) -> View:
+        inverse, confidence = np.zeros((2, *shape), np.float32)
+        if i in groups:
+            slots, others = groups[i]
+            found = cross_check(maps(i), lenses[i].rays, [*map(maps, slots)], others, needed)
+            inverse, confidence = map(np.asarray, found)
+        return replace(views[i], depth=keep(reciprocal(inverse)), confidence=keep(confidence))
+
+    return in_threads(check, range(len(views))), plan
 
 
 def plan_fusion(views: list[View], lenses: list[Lens], maps: Callable[[int], np.ndarray]) -> Plan:
     """`maps` gives what `resample` does, by a view's index."""
-    samples, confidences, step = {}, [], max(lenses[0].shape) // 80 + 1
-    for i, lens in enumerate(lenses):
-        if len(points := lift(lens.rays, maps(i)[0], step)):
-            samples[i] = points[:: len(points) // MAX_SAMPLES + 1].copy()
-        confidences.append(maps(i)[1, :: 2 * step, :: 2 * step].flatten())
+    step = max(lenses[0].shape) // 80 + 1
+
+    def sampled(i: int) -> tuple[np.ndarray, np.ndarray]:
+        inverse, confidence = maps(i)
+        points = lift(lenses[i].rays, inverse, step)
+        few = points[:: len(points) // MAX_SAMPLES + 1].copy()
+        return few, confidence[:: 2 * step, :: 2 * step].flatten()
+
+    every, confidences = zip(*in_threads(sampled, range(len(views))), strict=True)
+    samples = {i: points for i, points in enumerate(every) if len(points)}
     groups = {
         i: gather_others(views, lenses, i, witnesses(overlap), WITNESSES)
         for i, overlap in find_overlaps(views, lenses, samples)
@@ -110,10 +121,10 @@ def resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
     known = (depth > 0) & np.isfinite(depth) & (confidence > 0)
     if view.mask is not None:
         known &= grid_mask(view, depth.shape)
-    inverse = 1 / np.where(known, depth, np.nan)
     confidence = np.where(known, np.minimum(confidence, 1e4), 0).astype(np.float32)
     if depth.shape == shape:
-        return np.stack([np.where(known, inverse, 0), confidence])
+        return np.stack([1 / np.where(known, depth, np.inf), confidence])
+    inverse = 1 / np.where(known, depth, np.nan)
     smooth = cv2.resize(inverse, shape[::-1], interpolation=cv2.INTER_LINEAR)
     nearest, confidence = (
         cv2.resize(values, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
@@ -125,7 +136,7 @@ def resample(view: View, shape: tuple[int, int]) -> Float[np.ndarray, "2 h w"]:
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    return 1 / np.where(values > 0, values, np.inf)
 
 
 def lift(rays: np.ndarray, inverse: np.ndarray, step: int = 1) -> Float[np.ndarray, "n 3"]:

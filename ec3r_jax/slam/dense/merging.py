@@ -8,13 +8,17 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from ec3r_jax.arrays import Bulk, Keep, joined
+from ec3r_jax.memory import release_freed
 from ec3r_jax.slam.dense.grid import Lens
 from ec3r_jax.slam.results import Cloud, View
+from ec3r_jax.threads import in_threads
 
 SPACING = 0.8
 """The side of a cube, in pixels of the grid at the usual depth."""
 BATCH = 1_500_000
 """About this many points are merged at once, which bounds the memory that it takes."""
+_PIECE = 2**15
+"""So many cubes are averaged at once, which a processor's cache holds."""
 _SPAN = 2
 _POINT, _NORMAL, _COLOUR, _CONFIDENCE = np.s_[0:3, 3:6, 6:9, 9]
 
@@ -47,35 +51,43 @@ def points_of(
     return rows.T.copy(), size << 57 | z << 38 | y << 19 | x
 
 
-def merged(parts: Iterable[tuple[Rows, Cubes]], keep: Keep) -> Cloud:
-    """Of what `points_of` gave for each view, in order of time."""
-    batches: list[Sequence[Bulk]] = []
-    waiting = [(np.empty((0, 10), np.float32), np.empty(0, np.int64))]
+def merged(parts: Iterable[tuple[Rows, Cubes]], keep: Keep, most: int) -> Cloud:
+    """Of what `points_of` gave for each view, in order of time. None has more than `most` rows."""
+    rows, cubes = np.empty((BATCH + most, 10), np.float32), np.empty(BATCH + most, np.int64)
+    pieces: list[Sequence[Bulk]] = []
+    count = 0
+    for own, theirs in parts:
+        if count > BATCH:
+            pieces += [[*map(keep, piece)] for piece in _averaged(rows[:count], cubes[:count])]
+            count = 0
+        rows[count : count + len(own)], cubes[count : count + len(own)] = own, theirs
+        count += len(own)
+    pieces += _averaged(rows[:count], cubes[:count])
+    del rows, cubes
+    release_freed()
+    return Cloud(*map(joined, zip(*pieces, strict=True)))
 
-    def emptied() -> Sequence[np.ndarray]:
-        rows, cubes = map(np.concatenate, zip(*waiting, strict=True))
-        del waiting[1:]
-        return _averaged(rows, cubes)
 
-    for part in parts:
-        if sum(len(cubes) for _, cubes in waiting) > BATCH:
-            batches.append([*map(keep, emptied())])
-        waiting.append(part)
-    return Cloud(*map(joined, zip(*batches, emptied(), strict=True)))
-
-
-def _averaged(rows: Rows, cubes: Cubes) -> tuple[np.ndarray, ...]:
-    """The fields of a `Cloud`. Points weigh by their squared confidence."""
+def _averaged(rows: Rows, cubes: Cubes) -> list[tuple[np.ndarray, ...]]:
+    """The fields of a `Cloud`, in pieces. Points weigh by their squared confidence."""
     order = np.argsort(cubes).astype(np.int32)
-    bounds = np.flatnonzero(np.diff(cubes[order], prepend=-1, append=-2))
-    weight = rows[:, _CONFIDENCE][order] ** 2
-    weight /= np.add.reduceat(weight, bounds[:-1]).repeat(np.diff(bounds))
-    shares = csr_array((weight, order, bounds.astype(np.int32)), (len(bounds) - 1, len(rows)))
-    mean = shares @ rows
-    normals = mean[:, _NORMAL]
-    length = np.sqrt(np.einsum("ij,ij->i", normals, normals))[:, None]
-    colours = np.rint(mean[:, _COLOUR]).astype(np.uint8)
-    return mean[:, _POINT], colours, mean[:, _CONFIDENCE], normals / np.maximum(length, 1e-20)
+    ordered = cubes[order]
+    starts = np.r_[True, ordered[1:] != ordered[:-1]][: len(order)]
+    bounds = np.append(np.flatnonzero(starts), len(order))
+
+    def piece(first: int) -> tuple[np.ndarray, ...]:
+        own = bounds[first : first + _PIECE + 1]
+        members, own = order[own[0] : own[-1]], (own - own[0]).astype(np.int32)
+        weight = rows[members, _CONFIDENCE] ** 2
+        weight /= np.add.reduceat(weight, own[:-1]).repeat(np.diff(own))
+        mean = csr_array((weight, members, own), (len(own) - 1, len(rows))) @ rows
+        normals = mean[:, _NORMAL]
+        length = np.sqrt(np.einsum("ij,ij->i", normals, normals))[:, None]
+        colours = np.rint(mean[:, _COLOUR]).astype(np.uint8)
+        points, confidence = mean[:, _POINT].copy(), mean[:, _CONFIDENCE].copy()
+        return points, colours, confidence, normals / np.maximum(length, 1e-20)
+
+    return in_threads(piece, range(0, len(bounds), _PIECE))
 
 
 def _normals(lens: Lens, inverse: np.ndarray, index: Int[np.ndarray, " n"]) -> np.ndarray:
