@@ -14,7 +14,16 @@ from jaxtyping import Array, Float, UInt8
 from ec3r_jax.arrays import AnyArray, transformed
 from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import Lens, stored
-from ec3r_jax.slam.dense.matching import Cells, Level, Surface, at_pixels, blurred, cell_sum, cost
+from ec3r_jax.slam.dense.matching import (
+    Cells,
+    Level,
+    Surface,
+    at_diagonal,
+    blurred,
+    cell_sum,
+    cost,
+    diagonal,
+)
 from ec3r_jax.slam.dense.planes import FIRM, POINTS, Planes, Points, as_surface, draw, firmness
 from ec3r_jax.slam.dense.sweep import cheapest
 
@@ -36,7 +45,7 @@ FILLED = 50.0
 """The confidence of a cell whose surroundings all lie on its plane."""
 SNAP = 0.005
 """A measurement this near to its plane, beside its own error, moves onto it."""
-_STEP = 4
+_STEP = 8
 
 Samples = Float[np.ndarray, "p 8"]
 """Rows of a point in the world, its colour, its confidence and its weight."""
@@ -114,7 +123,7 @@ def fill(
     shares = stored(lambda: jnp.where(ahead, heard[:-1] / (heard[-1:] + DOUBT), -1))
     best = stored(lambda: cheapest(-shares))
     flat, share = stored(lambda: (as_surface(level, planes.T[:, best]), shares.max(0)))
-    price = blurred(cost(level, stored(lambda: at_pixels(flat))))
+    price = blurred(cost(diagonal(level), at_diagonal(flat)))
     lent = jnp.where((share > MIN_SHARE) & (price < MAX_COST), FILLED * share, 0)
     agrees = jnp.abs(flat[0] / surface[0] - 1) < SNAP + 1 / (confidence + 1)
     taken = (lent > 0) & ((lent > confidence) | agrees)

@@ -4,6 +4,7 @@ Images are compared pixel by pixel, but results are kept for cells of 2x2 pixels
 3x3 cells. Each pixel is warped with its own depth, so a window slants and bends with the surface.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8, UInt32
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit_images
+from ec3r_jax.compilation import jit_small
 from ec3r_jax.slam.dense.grid import Others, over_others, read, stored, warp
 
 NOISE_VARIANCE = 1.0
@@ -61,7 +62,7 @@ class Measured(NamedTuple):
     """From 0 to 1, by the number of sources that match."""
 
 
-@jit_images
+@jit_small
 def make_level(
     images: UInt8[AnyArray, "1+n y x"],
     rays: Float[AnyArray, "2 y x"],
@@ -76,13 +77,21 @@ def make_level(
     grey, gradient, rays, sources = stored(
         lambda: (by_cell(image), by_cell(gradient), by_cell(rays), _pack(images[1:]))
     )
-    mean, square = (_window_mean(cell_sum(v)) for v in (grey, grey**2))
-    variance = jnp.maximum(square - mean**2, 0) + NOISE_VARIANCE
-    return Level(grey, gradient, rays, focal, mean, variance, sources, others)
+    return Level(grey, gradient, rays, focal, *_moments(grey), sources, others)
 
 
-def cost(level: Level, inverse: Pixels | Float[Array, ""]) -> Cells:
-    """From 0 to 1. The two best sources count most, since a point may be hidden from the others."""
+def diagonal(level: Level) -> Level:
+    """With two pixels of each cell. They tell surfaces apart, though they measure one less well."""
+    grey, rays = stored(lambda: (level.grey[::3], level.rays[:, ::3]))
+    mean, variance = stored(lambda: _moments(grey))
+    return level._replace(grey=grey, rays=rays, mean=mean, variance=variance)
+
+
+def cost(level: Level, inverse: Float[Array, "2 h w"] | Float[Array, ""]) -> Cells:
+    """From 0 to 1, of a `diagonal` level.
+
+    The two best sources count most, since a point may be hidden from the others.
+    """
 
     def add(tally: list[Array], slot: Array, other: Others) -> list[Array]:
         seen = _sample(level, inverse, slot, other)
@@ -161,14 +170,22 @@ def at_pixels(surface: Surface) -> Pixels:
     return jnp.stack([inverse + (x * across + y * down) / 4 for y in (-1, 1) for x in (-1, 1)])
 
 
+def at_diagonal(surface: Surface) -> Float[Array, "2 h w"]:
+    return stored(
+        lambda: jnp.stack([surface[0] + k * (surface[1] + surface[2]) / 4 for k in (-1, 1)])
+    )
+
+
 def as_image(pixels: Float[Array, "*b 4 h w"]) -> Float[Array, "*b 2*h 2*w"]:
     *batch, _, height, width = pixels.shape
     cells = jnp.moveaxis(pixels.reshape(*batch, 2, 2, height, width), (-4, -3), (-3, -1))
     return cells.reshape(*batch, 2 * height, 2 * width)
 
 
-def cell_sum(pixels: Float[Array, "*b 4 h w"]) -> Float[Array, "*b h w"]:
-    return pixels[..., 0, :, :] + pixels[..., 1, :, :] + pixels[..., 2, :, :] + pixels[..., 3, :, :]
+def cell_sum(pixels: Float[Array, "*b n h w"]) -> Float[Array, "*b h w"]:
+    """Of all four pixels, for which two may stand."""
+    count = pixels.shape[-3]
+    return 4 // count * reduce(jnp.add, [pixels[..., k, :, :] for k in range(count)])
 
 
 def blurred(cells: Cells) -> Cells:
@@ -180,6 +197,12 @@ def by_cell(image: Float[Array, "*b 2*h 2*w"]) -> Float[Array, "*b 4 h w"]:
     *batch, height, width = image.shape
     cells = image.reshape(*batch, height // 2, 2, width // 2, 2)
     return jnp.moveaxis(cells, (-3, -1), (-4, -3)).reshape(*batch, 4, height // 2, width // 2)
+
+
+def _moments(grey: Array) -> tuple[Array, Array]:
+    """The mean and the variance of each window."""
+    mean, square = (_window_mean(cell_sum(v)) for v in (grey, grey**2))
+    return mean, jnp.maximum(square - mean**2, 0) + NOISE_VARIANCE
 
 
 def _window_mean(cell_sums: Cells) -> Float[Array, "h-2 w-2"]:

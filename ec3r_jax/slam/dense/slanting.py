@@ -8,21 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ec3r_jax.arrays import AnyArray
-from ec3r_jax.compilation import jit_images
+from ec3r_jax.compilation import jit_images, jit_small
 from ec3r_jax.slam.dense.grid import stored
 from ec3r_jax.slam.dense.matching import (
     Cells,
     Level,
     Surface,
     as_image,
+    at_diagonal,
     at_pixels,
     blurred,
     cost,
+    diagonal,
     measure,
 )
 from ec3r_jax.slam.dense.planes import as_surface
 
 RADIUS = 2
+"""A plane is fitted to 3x3 cells this far apart. Nearer ones would share most of their windows."""
 FLOOR = 30.0
 """The information of a cell that has measured nothing."""
 DAMPING = 0.3
@@ -52,6 +55,7 @@ def propagate(level: Level, surface: Surface, planes: Float[AnyArray, "k 3"]) ->
     offsets = DISTANCE * jnp.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
     padded = stored(lambda: jnp.pad(surface, [(0, 0), *[(DISTANCE, DISTANCE)] * 2]))
     blank = stored(lambda: BLANK_MARGIN / (1 + jnp.pad(level.variance, 1, "edge") / 10))
+    sparse = diagonal(level)
 
     def borrowed(offset: Array) -> Surface:
         x, y = offset.astype(jnp.float32)
@@ -69,7 +73,7 @@ def propagate(level: Level, surface: Surface, planes: Float[AnyArray, "k 3"]) ->
             margin = jnp.where(
                 i == 0, 0, blank + jnp.where(is_plane, PLANE_MARGIN, NEIGHBOUR_MARGIN)
             )
-            price = blurred(cost(level, stored(lambda: at_pixels(rival)))) + margin
+            price = blurred(cost(sparse, at_diagonal(rival))) + margin
             wins = stored(lambda: (price < best[1]) & (rival[0] > 0.1 * surface[0]))
             return jnp.where(wins[None], rival, best[0]), jnp.where(wins, price, best[1])
 
@@ -79,7 +83,7 @@ def propagate(level: Level, surface: Surface, planes: Float[AnyArray, "k 3"]) ->
     return jax.lax.fori_loop(0, len(offsets) + len(planes), attempt, start)[0]
 
 
-@jit_images
+@jit_small
 def doubled(surface: Surface) -> Surface:
     """The same planes on twice as many rows and columns."""
     slopes = jnp.broadcast_to(surface[1:, None] / 2, (2, 4, *surface.shape[1:]))
@@ -89,7 +93,7 @@ def doubled(surface: Surface) -> Surface:
 def _fitted(surface: Surface, inverse: Cells, information: Cells, reach: Array) -> Surface:
     """In each cell, the plane through those measurements around it that lie near its own."""
     padded = stored(lambda: [jnp.pad(v, RADIUS) for v in (inverse, information + FLOOR)])
-    side, scale = 2 * RADIUS + 1, 1 / (reach * surface[0])
+    taps, scale = RADIUS * jnp.arange(3), 1 / (reach * surface[0])
 
     def add(sums: list[Cells], i: Array) -> tuple[list[Cells], None]:
         y = (i - RADIUS).astype(jnp.float32)
@@ -102,11 +106,11 @@ def _fitted(surface: Surface, inverse: Cells, information: Cells, reach: Array) 
             terms = weight, weight * x, weight * x * x, weight * miss, weight * miss * x
             return [a + b for a, b in zip(row, terms, strict=True)], None
 
-        w, wx, wxx, m, mx = jax.lax.scan(tap, [jnp.zeros_like(inverse)] * 5, jnp.arange(side))[0]
+        w, wx, wxx, m, mx = jax.lax.scan(tap, [jnp.zeros_like(inverse)] * 5, taps)[0]
         terms = w, wx, w * y, wxx, wx * y, w * y * y, m, mx, m * y
         return [a + b for a, b in zip(sums, terms, strict=True)], None
 
-    sums, _ = jax.lax.scan(add, [jnp.zeros_like(inverse)] * 9, jnp.arange(side))
+    sums, _ = jax.lax.scan(add, [jnp.zeros_like(inverse)] * 9, taps)
     x, y, xx, xy, yy, m, mx, my = (s / (sums[0] + 1e-9) for s in sums[1:])
     xx, xy, yy = xx - x * x + DAMPING, xy - x * y, yy - y * y + DAMPING
     mx, my, determinant = mx - m * x, my - m * y, xx * yy - xy * xy

@@ -15,7 +15,7 @@ WIDE_SOURCES = 2
 """This many of them are chosen for the wider parallax, which pins down what is far."""
 MIN_KEYPOINTS = 8
 BEST_PARALLAX, WIDE_PARALLAX = np.radians([4.5, 11.0])
-REDUNDANT_PARALLAX = {"low": np.radians(3.0), "medium": np.radians(2.0), "high": np.radians(2.0)}
+REDUNDANT_PARALLAX = {"low": np.radians(8.0), "medium": np.radians(5.5), "high": np.radians(2.0)}
 REVISIT_MERIT = 0.7
 """A view from another pass has more drift against the reference, and other light."""
 
@@ -37,7 +37,7 @@ def choose_partners(views: list[View], lenses: list[Lens], detail: Detail) -> di
     has_depth, partners = np.array([view.depth is not None for view in views]), {}
     for i, overlap in find_overlaps(views, lenses, probes):
         chosen = choose(overlap.candidates, _merit(overlap, i), SOURCES - WIDE_SOURCES)
-        if chosen and not _is_redundant(overlap, chosen, has_depth, REDUNDANT_PARALLAX[detail]):
+        if chosen and not _is_redundant(overlap, has_depth, REDUNDANT_PARALLAX[detail]):
             merit = ~np.isin(overlap.candidates, chosen)[:, None] * _merit(
                 overlap, i, WIDE_PARALLAX
             )
@@ -71,11 +71,8 @@ def _merit(
     return np.where(revisit, REVISIT_MERIT * merit, merit)
 
 
-def _is_redundant(
-    overlap: Overlap, sources: list[int], has_depth: Bool[np.ndarray, " n"], parallax: float
-) -> bool:
+def _is_redundant(overlap: Overlap, has_depth: Bool[np.ndarray, " n"], parallax: float) -> bool:
     # Where the camera hardly moves, the limit shrinks, to leave several maps to check each other.
-    usual = np.median(overlap.parallax[np.isin(overlap.candidates, sources)])
-    limit = min(parallax, usual / 2)
+    limit = min(parallax, np.median((overlap.visible * overlap.parallax).max(0)) / 3)
     same = overlap.visible & (overlap.parallax < limit) & (overlap.zoom < 2 * limit)
     return bool((same[has_depth[overlap.candidates]].mean(1) > 0.85).any())

@@ -33,11 +33,11 @@ from ec3r_jax.threads import in_threads
 
 RANGE_MARGINS = (0.5, 2.0)
 """Factors on the inverse depths of the far and the near keypoints."""
-FIRST_REACHES, REACH = (0.08, 0.04), 0.03
-"""Of `refine`, for the steps that follow the sweep, and for all later ones."""
+FIRST_REACH, REACH = 0.06, 0.03
+"""Of `refine`, for the step that follows the sweep, and for all later ones."""
 FEW, NARROW = 3, SOURCES - WIDE_SOURCES
 """So many sources mostly suffice to choose a surface. The wide ones only add precision."""
-STEPS = NARROW, SOURCES
+STEPS = FEW, SOURCES
 """The sources of each of the last steps."""
 RIVALS = 3
 """This many of a view's planes are tried in each cell."""
@@ -136,9 +136,7 @@ def _search(
     """On the cells of `fine`, which are the pixels of `coarse` and of its `lens`."""
     inverse_range = np.percentile(1 / known[:, 2], [2, 98]) * RANGE_MARGINS
     surface = sweep(coarse.first(NARROW), inverse_range.astype(np.float32), _seeds(known, lens))
-    surface = doubled(surface)
-    for reach in FIRST_REACHES:
-        surface, confidence = refine(fine.first(FEW), surface, np.float32(reach))
+    surface, confidence = refine(fine.first(FEW), doubled(surface), np.float32(FIRST_REACH))
     inverse, trust = np.asarray(surface)[0].ravel(), np.ravel(confidence)
     rows, _ = draw(firmness(trust))
     x, y = lens.rays.reshape(2, -1)[:, rows]

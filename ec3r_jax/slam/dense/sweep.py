@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit_images
 from ec3r_jax.slam.dense.grid import stored
-from ec3r_jax.slam.dense.matching import Cells, Level, Surface, cell_sum, cost
+from ec3r_jax.slam.dense.matching import Cells, Level, Surface, cell_sum, cost, diagonal
 
 PLANES = 32
 STEP_PENALTY = 0.12
@@ -31,10 +31,11 @@ def sweep(
     least, most = jnp.sqrt(inverse_range)
     step = (most - least) / (PLANES - 1)
     planes = (least + step * jnp.arange(PLANES, dtype=jnp.float32)) ** 2
+    sparse = diagonal(level)
 
     def at_plane(inverse: Array) -> Cells:
         miss = jnp.minimum(jnp.abs(seeds / inverse - 1) / SEED_REACH, 1)
-        return cost(level, inverse) + jnp.where(seeds > 0, SEED_COST * miss, 0)
+        return cost(sparse, inverse) + jnp.where(seeds > 0, SEED_COST * miss, 0)
 
     costs = jax.lax.map(at_plane, planes)
     total = stored(lambda: _semi_global(costs, cell_sum(level.grey) / 4))
