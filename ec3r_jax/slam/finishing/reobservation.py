@@ -52,11 +52,23 @@ class Reobserved(NamedTuple):
     """The landmarks of one were sought in the same frames."""
 
 
-def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Reobserved:
+class Pyramids:
+    """The levels of each image that patches are aligned in. The latest are kept."""
+
+    def __init__(self, images: list[Bulk]) -> None:
+        self.count, self.size = len(images), images[0].shape[1::-1]
+        self.levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
+
+    def prepare(self) -> None:
+        """Makes the first ones, which needs no pose."""
+        for frame in range(min(self.count, CACHED)):
+            self.levels(frame)
+
+
+def reobserve(scene: Scene, images: Pyramids, tracked: Observations) -> Reobserved:
     """New observations for the landmarks of `scene`, which start at the frame of their `group`."""
-    levels = lru_cache(CACHED)(lambda frame: patches.levels(np.asarray(images[frame])))
-    zoom = np.exp(scene.zoom.mean) if scene.zoom else np.ones(len(images))
-    views = _Views(scene.camera_from_world, zoom, scene.lens.camera(), images[0].shape[1::-1])
+    levels, zoom = images.levels, np.exp(scene.zoom.mean) if scene.zoom else np.ones(images.count)
+    views = _Views(scene.camera_from_world, zoom, scene.lens.camera(), images.size)
     anchors = tracked.take(first_rows(tracked))
     looseness = np.zeros(len(anchors.frame), np.float32)
 
@@ -91,7 +103,7 @@ def reobserve(scene: Scene, images: list[Bulk], tracked: Observations) -> Reobse
     measured = chain.from_iterable(in_threads(measure, np.unique(block)))
     found = unaligned(anchors, ANCHOR), *measured, unaligned(tracked, TRACKED)
     landmark, frame, pixels, correlation, variance = map(np.concatenate, zip(*found, strict=True))
-    firsts = np.unique(landmark * len(images) + frame, return_index=True)[1]
+    firsts = np.unique(landmark * images.count + frame, return_index=True)[1]
     merged = Observations(landmark, frame, pixels, 0 * pixels, variance)
     return Reobserved(merged.take(firsts), correlation[firsts], looseness, block)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ec3r_jax.slam.finishing.reobservation import Reobserved, reobserve
+from ec3r_jax.slam.finishing.reobservation import Pyramids, Reobserved, reobserve
 from ec3r_jax.slam.finishing.task import Task, is_held_out, usual_depths_of
 from ec3r_jax.slam.finishing.tracks import LINK_REACH, PIECE, Tracks, end_to_end
 from ec3r_jax.slam.frontend.tracking import KNOWN
@@ -19,6 +19,7 @@ from ec3r_jax.slam.mapping.landmarks import (
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.placement import place
 from ec3r_jax.solvers.tiling import Landmarks, Observations, Scene, adjust
+from ec3r_jax.threads import beside
 
 MAX_ANCHORED = 1024
 """Only this many of the tracks that start in a keyframe are adjusted. The rest are triangulated."""
@@ -77,18 +78,14 @@ def roughed(task: Task) -> Rough | None:
     landmarks, own = _joined(list(found)), np.arange(tracked.landmark.max() + 1)
     scene = place(Scene(np.linalg.inv(poses), lens, landmarks, task.factors, zoom))
     sigma = scene.landmarks.sigma[own]
-    # From a poor focal length this takes dozens of steps, and all that follows relies on it.
-    scene, _, error, settled = adjust(
-        slackened(scene, np.concatenate(slacks)),
-        task.swept(end_to_end(parts)),
-        prior,
-        2.0,
-        FIRST,
-        task.solver,
-    )
+    images = Pyramids([keyframe.image for keyframe in keyframes])
+    scene, seen = slackened(scene, np.concatenate(slacks)), task.swept(end_to_end(parts))
+    with beside(images.prepare):
+        # From a poor focal length this takes dozens of steps, and all that follows relies on it.
+        scene, _, error, settled = adjust(scene, seen, prior, 2.0, FIRST, task.solver)
     scene = scene._replace(landmarks=scene.landmarks.take(own))
     scene = slackened(place(_reanchored(scene, sigma)), slacks[0])
-    again = reobserve(scene, [keyframe.image for keyframe in keyframes], tracked)
+    again = reobserve(scene, images, tracked)
     scene = scene._replace(landmarks=scene.landmarks._replace(group=again.block))
     spare, noise = (subset(every, ~chosen), cells[~chosen]), float(np.median(error)) + 1e-3
     return Rough(tracks, tracked, cell, spare, scene, sigma, again, noise, settled)
