@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.rebuilding import moving
 from ec3r_jax.slam.finishing.rebuilding.growth import LIMIT
-from ec3r_jax.slam.finishing.rebuilding.structure import placed_of, triangulated
+from ec3r_jax.slam.finishing.rebuilding.structure import merit, placed_of, triangulated
 from ec3r_jax.slam.finishing.rebuilding.view_graph import Pair, ViewGraph
 from ec3r_jax.slam.finishing.segments import Segment
 
@@ -87,5 +87,5 @@ def checked(
         good[list(pair)] += share * len(graph.matches[pair])
         every[list(pair)] += len(graph.matches[pair])
     explained = good[members] / np.maximum(every[members], 1)
-    merit = found._replace(explained=shares).merit(graph)
-    return Check(members, explained, support[members].astype(int), defiant[members], merit, shares)
+    worth = merit(graph, shares)
+    return Check(members, explained, support[members].astype(int), defiant[members], worth, shares)

@@ -53,10 +53,10 @@ def uncertainty(
     prior = sparse.vstack([motion, sparse.diags_array(1 / sigma)])
 
     noise, random = max(system.noise(), 0.02), np.random.default_rng(0)
-    pull = system.cameras.T @ system.left(random.normal(size=(len(system.residual), SAMPLES)))
+    pull = system.pulls(random.normal(size=(len(system.residual), SAMPLES)).T)
     pull = pull / noise + prior.T @ random.normal(size=(prior.shape[0], SAMPLES))
-    jolts = system.smear[:, None] * random.normal(size=(len(keyframes), SAMPLES))[system.keyframe]
-    jolts = system.cameras.T @ system.left(jolts) / noise**2
+    shakes = random.normal(size=(len(keyframes), SAMPLES)).T
+    jolts = system.pulls(system.smear * shake[system.keyframe] for shake in shakes) / noise**2
     by_focal = np.arange(len(sigma)) == len(own)
     steps = solved(system.information() / noise**2 + prior.T @ prior, np.c_[pull, jolts, by_focal])
 

@@ -10,7 +10,7 @@ from ec3r_jax.arrays import AnyArray, capacity, scaling, split_scale, zero_padde
 from ec3r_jax.compilation import jit
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.slam.finishing.rebuilding.growth import LIMIT, Model, adjust_all, located
-from ec3r_jax.slam.finishing.rebuilding.structure import Placed, Structure
+from ec3r_jax.slam.finishing.rebuilding.structure import Placed, Structure, merit
 from ec3r_jax.slam.frontend.tracking import KNOWN
 from ec3r_jax.solvers import banded, pose_graph
 
@@ -35,7 +35,8 @@ def closed(model: Model) -> Model:
         trial = _bent(model, found, loops)
         for limit in (4 * LIMIT, 2 * LIMIT, LIMIT):
             adjust_all(trial, limit)
-        merits = [own.merit(model.graph) for own in (found, trial.structure(sorted(trial.placed)))]
+        both = found, trial.structure(sorted(trial.placed))
+        merits = [merit(model.graph, own.explained) for own in both]
         if merits[1] < MARGIN * merits[0]:
             break
         model = trial

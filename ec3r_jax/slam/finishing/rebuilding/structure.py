@@ -44,9 +44,10 @@ class Structure(NamedTuple):
     support: Int[np.ndarray, "m f"]
     """For each feature, 1 if most of its matches are explained, -1 if not, 0 if it has none."""
 
-    def merit(self, graph: ViewGraph) -> float:
-        """A pair counts only if most of it is explained, and one with few matches for less."""
-        return sum(s**3 * min(len(graph.matches[pair]), 100) for pair, s in self.explained.items())
+
+def merit(graph: ViewGraph, explained: Mapping[Pair, float]) -> float:
+    """A pair counts only if most of it is explained, and one with few matches for less."""
+    return sum(s**3 * min(len(graph.matches[pair]), 100) for pair, s in explained.items())
 
 
 def placed_of(keyframes: Mapping[int, Keyframe]) -> dict[int, Placed]:
