@@ -51,6 +51,11 @@ def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
     assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
 
 
+def test_rounding_does_not_put_the_focal_length_in_doubt(shared):
+    result = run(open_sequence(shared / "data" / DESK, stride=2), SPARSE)
+    assert result.intrinsics.focal_observable and result.quality.verdict == "good"
+
+
 def test_a_wall_of_tiles_does_not_fold_a_chain_that_was_right(shared, scored):
     name = "tartanair/images"
     result = run(open_sequence(shared / "data" / name, start=60, stop=150, stride=2), SPARSE)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ec3r_jax.arrays import AnyArray
 from ec3r_jax.compilation import jit
 from ec3r_jax.solvers import factors, implicit, schur, subspace
 from ec3r_jax.solvers.kernels import cauchy
@@ -26,9 +29,11 @@ from ec3r_jax.solvers.reprojection import (
     tile_of,
 )
 from ec3r_jax.solvers.schur import Eliminated
+from ec3r_jax.threads import in_threads
 from ec3r_jax.trees import row_of
 
-MARGINAL_DAMPING = 1e-6
+MARGINAL_DAMPINGS = 1e-6, 1e-5, 1e-4
+"""With less, rounding decides a variance. The last is for when the first gives no factor."""
 ROUNDING = 5e-7
 """A search to a finer tolerance ends in damped steps, whose variances are far too small."""
 
@@ -36,12 +41,14 @@ ROUNDING = 5e-7
 class Adjustment(NamedTuple):
     estimate: Estimate
     cost: Float[Array, ""]
-    lens_variance: Float[Array, "6"]
-    """Marginal, for observations with a noise of one pixel."""
+    lens_variance: Float[AnyArray, "6"]
+    """By the last step that was taken, so the more that was damped, the more it falls short."""
     inverse_range_sigma: Float[Array, "t p"]
     """Given the cameras."""
     squared_error: Float[Array, "t c p"]
     converged: Bool[Array, ""]
+    tried_variance: Float[Array, "6"]
+    """Of the lens, by the last step that was tried."""
 
 
 class _Linearised(NamedTuple):
@@ -51,7 +58,7 @@ class _Linearised(NamedTuple):
     gain: Float[Array, ""]
     """What the last step of the cameras was to gain. Outliers creep on long after they settle."""
     damping: Float[Array, ""] | float = jnp.inf
-    """That of the step which gave the variances."""
+    """That of the step which gave `inverse_range_sigma`."""
 
 
 @jit
@@ -66,9 +73,22 @@ def subspace_adjust(problem: Problem, start: Estimate, effort: Effort) -> Adjust
     return _minimised(_subspace_advance, problem, start, effort)
 
 
-@jit
-def lens_variance(problem: Problem, estimate: Estimate) -> Float[Array, "6"]:
-    return _advance(problem, estimate, jnp.float32(MARGINAL_DAMPING), None)[0].lens_variance
+def lens_variance(problem: Problem, estimate: Estimate) -> Float[np.ndarray, "6"]:
+    """Marginal, for observations with a noise of one pixel. Infinite if it cannot be found.
+
+    Damping acts as a prior, so the information at two dampings is extended in a line to none.
+    Single steps of `bundle_adjust` give it, which spares a program of its own.
+    """
+
+    def information(damping: float) -> np.ndarray:
+        step = bundle_adjust(problem, estimate, Effort(1, 0.0, damping=damping))
+        return 1 / np.asarray(step.tried_variance)
+
+    for low, high in pairwise(MARGINAL_DAMPINGS):
+        least, most = in_threads(information, (low, high))
+        if np.isfinite(undamped := least - (most - least) * low / (high - low)).all():
+            return 1 / np.maximum(undamped, 1e-12)
+    return np.full(LENS, np.inf, np.float32)
 
 
 def _minimised(
@@ -85,9 +105,11 @@ def _minimised(
     def step(x: _Linearised, damping: Array, room: Eliminated) -> tuple[_Linearised, Eliminated]:
         moved, room = advance(problem, x.estimate, damping, room)
         stale = (effort.tolerance < ROUNDING) & (damping > x.damping)
-        kept = jax.tree.map(partial(jnp.where, stale), (*x[1:3], x.damping), (*moved[1:3], damping))
-        estimate = _settled(problem, moved.estimate, effort.thorough)
-        return _Linearised(estimate, kept[0], kept[1], moved.gain, kept[2]), room
+        return moved._replace(
+            estimate=_settled(problem, moved.estimate, effort.thorough),
+            inverse_range_sigma=jnp.where(stale, x.inverse_range_sigma, moved.inverse_range_sigma),
+            damping=jnp.where(stale, x.damping, damping),
+        ), room
 
     solution = minimise(
         lambda x: _cost(problem, x.estimate),
@@ -99,8 +121,8 @@ def _minimised(
         room=Eliminated.empty(problem, start.lens.dtype),
     )
     estimate, variance, sigma, *_ = solution.value
-    errors = _squared_errors(problem, estimate)
-    return Adjustment(estimate, solution.cost, variance, sigma, errors, solution.converged)
+    errors, tried = _squared_errors(problem, estimate), solution.tried.lens_variance
+    return Adjustment(estimate, solution.cost, variance, sigma, errors, solution.converged, tried)
 
 
 def differentiable_adjust(problem: Problem, start: Estimate, effort: Effort) -> Estimate:
@@ -191,7 +213,7 @@ def _squared_errors(problem: Problem, estimate: Estimate) -> Float[Array, "t c p
 
 
 def _advance(
-    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated
 ) -> tuple[_Linearised, Eliminated]:
     hessian, gradient, _, points = schur.reduce(problem, estimate, damping, room)
     probes = jnp.eye(len(gradient), LENS, LENS - len(gradient), dtype=gradient.dtype)
@@ -202,7 +224,7 @@ def _advance(
 
 
 def _subspace_advance(
-    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated | None
+    problem: Problem, estimate: Estimate, damping: Array, room: Eliminated
 ) -> tuple[_Linearised, Eliminated]:
     step, gradient, points = subspace.camera_step(problem, estimate, damping, room)
     moved = retract(estimate, schur.back_substitute(problem, points, step))

@@ -25,6 +25,8 @@ class Effort(NamedTuple):
     """So is a step that lowers it, if the problem says that it gained a smaller fraction."""
     thorough: Array | bool = False
     """Asks a problem that has them to use the dearer steps which follow a curved valley."""
+    damping: Array | float = 1e-4
+    """Of the first step."""
 
 
 class Solution(NamedTuple):
@@ -33,6 +35,8 @@ class Solution(NamedTuple):
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     """False when the iterations ran out first."""
+    tried: Any = None
+    """Of a problem that allows correcting: where the last step led, even if it was refused."""
 
 
 class _Search(NamedTuple):
@@ -49,7 +53,6 @@ def minimise(
     advance: Callable[..., Any],
     start: Any,
     effort: Effort,
-    damping: float = 1e-4,
     gain: Callable[[Any], Array | float] = lambda _: jnp.inf,
     correcting: bool = False,
     room: Any = None,
@@ -64,7 +67,7 @@ def minimise(
 
     Given `room`, which is memory for a step to overwrite, `advance` also takes and returns that.
     """
-    iterations, tolerance, enough, thorough = effort
+    iterations, tolerance, enough, thorough, damping = effort
 
     def iterate(carry: _Search) -> _Search:
         best, damping, bold, on_wall, room = carry
@@ -93,7 +96,8 @@ def minimise(
     first = Solution(start, cost(start), jnp.int32(0), jnp.bool_(False))
     bold = start if correcting else None
     search = _Search(first, jnp.full_like(first.cost, damping), bold, first.converged, room)
-    return jax.lax.while_loop(unfinished, iterate, search).best
+    search = jax.lax.while_loop(unfinished, iterate, search)
+    return search.best._replace(tried=search.bold)
 
 
 def _chosen(condition: Array, this: Any, otherwise: Any) -> Any:

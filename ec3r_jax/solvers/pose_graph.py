@@ -69,7 +69,7 @@ def optimise(
         step = banded.solve(ordering, edges.ends, jacobians, root * residual, damping)
         return (nodes @ Sim3.exp(jnp.pad(step, ((0, 0), (0, 7 - free.shape[1]))))).normalize()
 
-    return minimise(cost, advance, world_from_node, effort, damping=1e-6)
+    return minimise(cost, advance, world_from_node, effort._replace(damping=1e-6))
 
 
 def differentiable_optimise(

@@ -204,11 +204,15 @@ def adjust(
     kernel_scale: float,
     effort: Effort,
     solver: Solver = "schur",
+    marginal: bool = False,
 ) -> Adjusted:
-    """Refines cameras, lens and landmarks."""
+    """Refines cameras, lens and landmarks.
+
+    The lens's sigma is a rough one, unless `marginal` spends two more steps on it.
+    """
     frames, landmarks = len(scene.camera_from_world), scene.landmarks
     problem, start, tile, column, row = pack(scene, observations, lens_prior, kernel_scale)
-    found = jax.device_get(_solved(problem, start, effort, solver))
+    found = jax.device_get(_solved(problem, start, effort, solver, marginal))
     slot = tile[observations.landmark], row, column[observations.landmark]
     error = np.where(row >= 0, np.sqrt(found.squared_error[slot]), np.inf)
     landmarks = landmarks._replace(
@@ -225,13 +229,15 @@ def adjust(
     return Adjusted(scene, float(found.cost), error, bool(found.converged))
 
 
-def _solved(problem: Problem, start: Estimate, effort: Effort, solver: Solver) -> bundle.Adjustment:
-    if solver == "schur" or start.zoom is not None:
-        return bundle.bundle_adjust(problem, start, effort)
-    found = bundle.subspace_adjust(problem, start, effort)
-    if problem.lens_fixed.all():
+def _solved(
+    problem: Problem, start: Estimate, effort: Effort, solver: Solver, marginal: bool
+) -> bundle.Adjustment:
+    is_schur = solver == "schur" or start.zoom is not None
+    found = (bundle.bundle_adjust if is_schur else bundle.subspace_adjust)(problem, start, effort)
+    if problem.lens_fixed.all() or (is_schur and not marginal):
         return found
-    return found._replace(lens_variance=bundle.lens_variance(problem, found.estimate))
+    variance = bundle.lens_variance(problem, jax.device_get(found.estimate))
+    return found._replace(lens_variance=variance)
 
 
 def _arrange(

@@ -1,13 +1,15 @@
 import jax
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.arrays import capacity
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import InverseDepth, Rays
+from ec3r_jax.solvers.bundle import bundle_adjust
 from ec3r_jax.solvers.levenberg_marquardt import Effort
 from ec3r_jax.solvers.pose import Correspondences, refine_pose
-from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust
+from ec3r_jax.solvers.tiling import Landmarks, Lens, Observations, Scene, adjust, pack
 
 TRUE = Camera.centred(500, 640, 480)._replace(radial=np.float32([-0.1, 0]))
 PRIOR = Lens.around(Camera.centred(420, 640, 480), [0.3, 0.2, 1e-4, 1e-2, 1e-2, 1])
@@ -50,9 +52,26 @@ def test_bundle_adjustment_recovers_poses_and_lens_despite_outliers():
     assert np.median(found.error) < 0.4 and np.median(found.error[::20]) > 10
 
 
-def test_the_focal_length_stays_uncertain_without_rotation():
+@pytest.mark.parametrize("marginal", [False, True])
+def test_the_focal_length_stays_uncertain_without_rotation(marginal):
     _, start, observations = problem(0.0, np.array([0, 0, 0.3]))
-    assert adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5)).scene.lens.sigma[0] > 0.05
+    found = adjust(start, observations, PRIOR, 1.5, Effort(50, 1e-5), marginal=marginal)
+    assert found.scene.lens.sigma[0] > 0.05
+
+
+@pytest.mark.parametrize("turn", [0.1, 0.01])
+def test_the_lens_has_its_undamped_sigma_however_the_search_ended(turn):
+    _, start, seen = problem(turn, np.array([0, 0, 0.3]))
+    scene = adjust(start, seen, PRIOR, 1.5, Effort(50, 1e-5)).scene
+    scene = scene._replace(landmarks=scene.landmarks._replace(sigma=start.landmarks.sigma))
+    with jax.enable_x64():
+        packed = pack(scene, seen, PRIOR, 1.5)[:2]
+        packed = jax.tree.map(lambda x: np.float64(x) if x.dtype == np.float32 else x, packed)
+        exact = bundle_adjust(*packed, Effort(1, 0.0, damping=1e-12))
+    sigma = np.sqrt(np.asarray(exact.tried_variance))
+    for damping in (1e-7, 1e-2, 10.0):
+        found = adjust(scene, seen, PRIOR, 1.5, Effort(1, 0.0, damping=damping), marginal=True)
+        np.testing.assert_allclose(found.scene.lens.sigma, sigma, rtol=0.2)
 
 
 def test_capacity_doubles():

@@ -75,7 +75,9 @@ def sharpened(params: Params, task: Task, rough: Rough | None) -> Refined | None
         weight = weight * task.weigher(cues) if task.weigher else weight
     seen = seen._replace(weight=weight)
     last = SETTLE if len(seen.frame) < SMALL and not (task.is_trial or task.is_window) else LAST
-    final, _, error, done = adjust(scene, seen, prior, params.refinement_pixels, last, task.solver)
+    final, _, error, done = adjust(
+        scene, seen, prior, params.refinement_pixels, last, task.solver, marginal=True
+    )
     if task.weigher:
         final = _less_sure(final, prior, float(np.sqrt(weight.sum() / fixed.sum())))
 
