@@ -16,8 +16,9 @@ def record(path, frames, times=None, codec="libx264", pixels="yuv420p", prepare=
     options = {"movflags": "faststart"} if path.suffix == ".mp4" else {}
     with av.open(str(path), "w", options=options) as container:
         stream = container.add_stream(codec, 25, {"x265-params": "log-level=none"})
-        stream.height, stream.width = frames[0].shape[:2]
-        stream.pix_fmt, stream.codec_context.time_base = pixels, Fraction(1, 1000)
+        encoder = stream.codec_context
+        encoder.height, encoder.width = frames[0].shape[:2]
+        encoder.pix_fmt, encoder.time_base = pixels, Fraction(1, 1000)
         if prepare:
             prepare(stream)
         for i, image in enumerate(frames):
@@ -38,7 +39,7 @@ def chunks(frames, container="mpegts", fps=25):
     sink = SimpleNamespace(write=lambda data: parts.append(bytes(data)))
     with av.open(sink, "w", container, options={"flush_packets": "1"}) as output:
         stream = output.add_stream("libx264", fps, {"tune": "zerolatency", "g": "10", "crf": "14"})
-        stream.height, stream.width = frames[0].shape[:2]
+        stream.codec_context.height, stream.codec_context.width = frames[0].shape[:2]
         sent = []
         for image in frames:
             output.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))

@@ -76,7 +76,7 @@ def test_one_frame_is_too_few(tmp_path):
 
 def test_portrait_4k(tmp_path):
     def quick(stream):
-        stream.options = {"preset": "ultrafast"}
+        stream.codec_context.options = {"preset": "ultrafast"}
         stream.set_display_rotation(-90)
 
     frame = np.zeros((2160, 3840, 3), np.uint8)
@@ -120,7 +120,7 @@ def test_a_display_matrix_may_mirror(tmp_path, degrees):
 
 def test_an_end_that_an_edit_list_trims_is_no_damage(tmp_path):
     def short_groups(stream):
-        stream.options = {"g": "5"}
+        stream.codec_context.options = {"g": "5"}
 
     path = record(tmp_path / "a.mp4", [CORNER] * 50, prepare=short_groups)
     data = path.read_bytes()
@@ -137,7 +137,7 @@ def test_interlaced_video_shows_one_moment(tmp_path):
         return image
 
     def interlaced(stream):
-        stream.options = {"x264-params": "bff=1", "crf": "5"}
+        stream.codec_context.options = {"x264-params": "bff=1", "crf": "5"}
 
     odd = (np.arange(64) % 2 == 1)[:, None, None]
     woven = [np.where(odd, bar(16 * i), bar(16 * i + 8)) for i in range(5)]  # Odd rows first.
@@ -151,7 +151,8 @@ def flat_colour(path, luma, blue, red, matrix, transfer=2, primaries=2):
     tags = {"colorspace": matrix, "color_trc": transfer, "color_primaries": primaries}
     with av.open(str(path), "w") as container:
         stream = container.add_stream("libx265", 25, {"x265-params": "log-level=none:lossless=1"})
-        stream.width, stream.height, stream.pix_fmt = 64, 64, "yuv420p10le"
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = 64, 64, "yuv420p10le"
         frame = av.VideoFrame(64, 64, "yuv420p10le")
         codes = 64 + 876 * luma, 512 + 896 * blue, 512 + 896 * red
         for plane, code in zip(frame.planes, codes, strict=True):
