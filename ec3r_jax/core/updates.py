@@ -56,6 +56,13 @@ def blank_tracker(key: Array, camera: Camera, slots: int) -> Tracker:
     return Tracker(key, reference, *jax.device_put((identity, identity)))
 
 
+def restarted(tracker: Tracker, frame: Frame) -> Tracker:
+    """With this frame as its reference, however few points it has."""
+    blank = blank_tracker(tracker.key, tracker.reference.camera, len(frame.track))
+    pixels, track = jax.device_put((frame.pixels, frame.track))
+    return blank._replace(reference=blank.reference._replace(pixels=pixels, track=track))
+
+
 def reserve(state: State, submaps: int) -> State:
     """The state with room for this many submaps in all, and for four edges to each.
 

@@ -21,6 +21,7 @@ from ec3r_jax.runtime.compilation import jit
 from ec3r_jax.sfm import moving
 from ec3r_jax.sfm.adjustment import bundle_adjust
 from ec3r_jax.sfm.cameras import CameraModel
+from ec3r_jax.sfm.lines import VIEWS, Edges, line_factor
 from ec3r_jax.sfm.structure import LIMIT, Structure, structure
 from ec3r_jax.sfm.tiling import TILE_CAMERAS, TILE_POINTS
 from ec3r_jax.sfm.tracks import Use
@@ -85,6 +86,8 @@ class Mapper:
     points: dict[int, Ranged] = field(default_factory=dict)
     pieces: Sequence["Mapper"] = ()
     """Sound models of a few images each, which join this one whole when it reaches them."""
+    edges: Edges | None = None
+    """If given, lines join the adjustment of the images that have few points."""
 
     def copy(self) -> "Mapper":
         usable, placed, points = self.usable.copy(), dict(self.placed), dict(self.points)
@@ -214,6 +217,9 @@ def angle_of(transform: Float[np.ndarray, "4 4"]) -> float:
 def adjust_around(mapper: Mapper, index: int) -> Structure:
     """The image and its closest neighbours move, and the things that move are noted."""
     members, graph = [index], mapper.graph
+    if mapper.edges:  # Lines tie it to those next to it, with which it may share no point.
+        near = sorted(range(index - VIEWS, index + VIEWS + 1), key=lambda i: abs(i - index))
+        members = [i for i in near if i in mapper.placed][:TILE_CAMERAS]
     for member in members:  # It grows as it is walked, to neighbours of neighbours.
         ranked = sorted(graph.neighbours[member].items(), key=lambda item: -item[1])
         fresh = [i for i, _ in ranked if i in mapper.placed and i not in members]
@@ -226,7 +232,7 @@ def adjust_around(mapper: Mapper, index: int) -> Structure:
     # The far end of a loop that is still open would be torn from its own neighbours.
     shares = [found.explained.get((min(index, i), max(index, i)), 1) for i in members]
     held = np.arange(len(members)) >= min(FREE, max(len(members) - 2, 1))
-    held |= np.less(shares, AGREED)
+    held |= np.less(shares, AGREED) & (mapper.edges is None)
     tracks = found.model.tracks
     use = np.bincount(tracks.point, 1 + 4 * (tracks.image == 0))
     use *= np.bincount(tracks.point, ~held[tracks.image]) > 0
@@ -258,8 +264,15 @@ def _adjust(
         model = widened(found.model, usual).observed(rows)
         tracks = model.tracks.used_as(Use.FITTED).within(TILE_CAMERAS)
         lens = cameras.fixed() if termination is LOCAL else cameras
-        held = held | (np.bincount(tracks.image, tracks.use == Use.FITTED, len(held)) < MIN_MATCHES)
-        start = replace(model, cameras=lens, tracks=tracks, held=held)
+        ties = np.bincount(tracks.image, tracks.use == Use.FITTED, len(held))
+        factors = (
+            line_factor(mapper.edges, found.members, found.model, ~held) if mapper.edges else ()
+        )
+        for factor in factors:
+            ties += 2 * np.bincount(factor.keyframes[:, 0], factor.weight, len(held))
+        start = replace(
+            model, cameras=lens, tracks=tracks, factors=factors, held=held | (ties < MIN_MATCHES)
+        )
         model = bundle_adjust(start, kernel=Loss("cauchy", (kernel,)), termination=termination)[0]
         placed = map(Placed, model.world_from_camera, usual.tolist())
         mapper.placed |= zip(found.members, placed, strict=True)

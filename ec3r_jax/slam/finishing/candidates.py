@@ -316,6 +316,18 @@ def _masked(model: Segment, usable: np.ndarray | None = None) -> Segment | None:
     return coarsely_adjusted(replace(model, usable=usable if covers else None, covers=covers))
 
 
+def _may_follow_lines(model: Segment, score: Score) -> bool:
+    """Whether it is one pinhole's, in order, and ends before the footage does."""
+    is_plain = model.cameras.is_simple() and not (model.cameras.varying() or model.footage.wobbles)
+    is_open = not score.posed[model.footage.shot >= 0].all()
+    return bool(is_open and is_plain and model.fit and model.travels and model.ordered)
+
+
+def _along_lines(model: Segment) -> Segment | None:
+    rival = rebuilding.along_lines(model)
+    return rival and coarsely_adjusted(rival)
+
+
 PANORAMA = Candidate(lambda model, _: panoramas.is_suggested(model.footage), _panorama_if_better)
 SUBJECT = Candidate(_may_be_a_turntable, _of_the_subject)
 ROTATION = Candidate(_may_only_turn, _only_turning)
@@ -325,7 +337,8 @@ WOBBLE = Candidate(_may_wobble, _steadied)
 REPAIR = Candidate(_may_be_repaired, _repaired)
 REBUILD = Candidate(_needs_rebuilding, _rebuilt)
 MASKS = Candidate(lambda model, score: bool(score.moving.any() or model.covers), _masked)
+LINES = Candidate(_may_follow_lines, _along_lines)
 CANDIDATES = (
     *(PANORAMA, ROTATION, SUBJECT, SWITCH, CAMERA, WOBBLE, REPAIR, REBUILD),
-    *(SWITCH, ROTATION, CAMERA, REBUILD, CAMERA, WOBBLE, MASKS),
+    *(SWITCH, ROTATION, CAMERA, REBUILD, CAMERA, WOBBLE, MASKS, LINES),
 )

@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.features.lines import straight_edges
 from ec3r_jax.runtime.arrays import transformed
 from ec3r_jax.runtime.threads import in_threads
 from ec3r_jax.sfm.triangulation import KNOWN
 from ec3r_jax.slam.results import View
 
 LINE_VIEWS = 12
-LINE_AREA = 400 * 300
-MIN_LENGTH = 0.04
-"""Of a line, as a share of its image's longer side."""
 ON_LINE = np.radians(1.5)
 """A line points at a vanishing point if it misses it by less."""
 ON_PLANE = 0.006
@@ -112,18 +109,7 @@ def _direction(spread: np.ndarray, vectors: np.ndarray, support: float) -> Direc
 def _lines(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In the world: the normal of each line's plane through the camera, the ray to its middle,
     and the angle that it spans."""
-    grey = cv2.cvtColor(np.asarray(view.image), cv2.COLOR_RGB2GRAY)
-    shrink = min(1, (LINE_AREA / grey.size) ** 0.5)
-    size = np.rint(shrink * np.array(grey.shape[::-1])).astype(int)
-    small = cv2.resize(grey, size.tolist(), interpolation=cv2.INTER_AREA)
-    found = cv2.createLineSegmentDetector(cv2.LSD_REFINE_STD, 0.8).detect(small)[0]
-    ends = np.reshape([] if found is None else found, (-1, 2, 2)).astype(float)
-    ends = ends[np.hypot(*(ends[:, 0] - ends[:, 1]).T) > MIN_LENGTH * size.max()]
-    ends = (ends + 0.5) * grey.shape[::-1] / size - 0.5
-    if view.mask is not None:
-        clear = cv2.erode(np.asarray(view.mask, np.uint8), np.ones((9, 9), np.uint8))
-        x, y = ends.mean(1).clip(0, np.subtract(grey.shape[::-1], 1)).astype(int).T
-        ends = ends[clear[y, x] > 0]
+    ends = straight_edges(np.asarray(view.image), view.mask)
     a, b = _unit(view.camera.rays(ends) @ view.world_from_camera[:3, :3].T).swapaxes(0, 1)
     return _unit(np.cross(a, b)), _unit(a + b), np.linalg.norm(a - b, axis=1)
 

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
+from ec3r_jax.features.lines import Segments, straight_edges
 from ec3r_jax.runtime.timing import scope
 from ec3r_jax.sfm import bodies
 from ec3r_jax.sfm.cameras import CameraModel
 from ec3r_jax.sfm.incremental import seeding
-from ec3r_jax.sfm.incremental.closing import twins
-from ec3r_jax.sfm.incremental.growth import Mapper, Placed
+from ec3r_jax.sfm.incremental.by_lines import grow_by_lines
+from ec3r_jax.sfm.incremental.closing import closed, twins
+from ec3r_jax.sfm.incremental.growth import Mapper, Placed, adjust_all, grow
 from ec3r_jax.sfm.incremental.mapping import completed, for_growth
+from ec3r_jax.sfm.lines import line_factor
 from ec3r_jax.sfm.matching import Matcher
 from ec3r_jax.sfm.scale import carriers
 from ec3r_jax.sfm.tracks import Source, Tracks
@@ -124,6 +128,34 @@ def _attempt(
         free -= mapper.placed.keys()
     segments = by_size([segment for segment, _ in found]) if found else []
     return Rebuilt(segments, next((m for s, m in found if s is segments[0]), empty).usable)
+
+
+@scope("rebuilding")
+def along_lines(model: Segment) -> Segment | None:
+    """Grown along time by lines, and from there by points again. None if lines lead nowhere."""
+    footage, key = model.footage, jax.random.key(model.footage.options.settings.seed)
+
+    @cache
+    def edges(index: int) -> Segments:
+        image, mask = footage.keyframes[index].image, footage.keyframes[index].mask
+        return straight_edges(np.asarray(image), None if mask is None else np.asarray(mask))
+
+    cameras = replace(model.cameras_of(range(len(footage.shot))), freedom=model.cameras.freedom)
+    usable = np.ones(footage.graph.pixels.shape[:2], bool) if model.usable is None else model.usable
+    mapper = _adopted(Mapper(footage.graph, key, for_growth(cameras), usable.copy(), False), model)
+    mapper.edges = edges
+    free = set(np.flatnonzero(np.isin(footage.shot, footage.shot[model.members])).tolist())
+    if not grow_by_lines(mapper, free):
+        return None
+    grow(mapper, free, len(free), in_time=True)
+    while grow_by_lines(mapper, free):
+        grow(mapper, free, len(free), in_time=True)
+    mapper = closed(mapper)
+    adjust_all(mapper)
+    found = _as_segment(mapper, footage, cameras)
+    others = tuple(s for s in model.others if mapper.placed.keys().isdisjoint(s.members.tolist()))
+    factors = line_factor(edges, found.members.tolist(), mapper.structure().model)
+    return replace(found, factors=factors, others=others, usable=model.usable, covers=model.covers)
 
 
 def _adopted(empty: Mapper, segment: Segment) -> Mapper:

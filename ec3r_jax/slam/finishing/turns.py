@@ -6,6 +6,7 @@ import numpy as np
 
 from ec3r_jax.sfm import scale
 from ec3r_jax.sfm.covariance import by_centres
+from ec3r_jax.sfm.lines import of_lines
 from ec3r_jax.slam.finishing.refinement import finely_adjusted
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.uncertainty import posterior_of
@@ -30,8 +31,8 @@ def with_scale_carried(segment: Segment, coarse: Segment, recorded: bool) -> Seg
     Patches are sought where a model expects them, and so confirm any scale. Only the coarse
     adjustment's tracks can tell whether a turn has carried it.
     """
-    is_open = segment.travels and segment.ordered and not segment.factors
-    if not is_open:
+    lines = of_lines(segment.factors)
+    if not (segment.travels and segment.ordered) or len(segment.factors) > len(lines):
         return segment
     turns, drawn = scale.turns(segment), scale.drawn_in(segment)
     if not ((turns or drawn) and (system := coarse.linearised)):
@@ -51,7 +52,7 @@ def with_scale_carried(segment: Segment, coarse: Segment, recorded: bool) -> Seg
         if moved is segment:
             break
         held = [scale.holding(turns, moved.world_from_camera[:, :3, 3])] if turns else []
-        factors = tuple(prepared(factor, len(centres)) for factor in held + kept)
+        factors = (*(prepared(factor, len(centres)) for factor in held + kept), *lines)
         start = replace(moved.triangulated(coarse.tracks), factors=factors, frames={})
         moved = finely_adjusted(start, recorded)
         if moved.score.consensus < KEPT * segment.score.consensus:

@@ -9,6 +9,7 @@ from ec3r_jax.runtime.memory import release_freed
 from ec3r_jax.runtime.progress import counted, stage
 from ec3r_jax.runtime.threads import beside, one_blas_thread
 from ec3r_jax.runtime.timing import scope
+from ec3r_jax.sfm.lines import of_lines
 from ec3r_jax.slam.finishing.assembly import Frames, map_of, to_result, views_of
 from ec3r_jax.slam.finishing.candidates import (
     PANORAMA,
@@ -150,6 +151,7 @@ def _refined(
     built: list[Factor | None] = [anchors, *sensed, *(f(views_of(segment)) for f in system.factors)]
     count = len(segment.members)
     if factors := tuple(prepared(f, count) for f in built if f is not None and len(f.keyframes)):
+        factors += of_lines(segment.factors)
         segment = replace(segment.triangulated(tracks), factors=factors, frames={})
         segment = coarsely_adjusted(segment)
     if segment.fit and segment.fit.coarse is not None:

@@ -8,11 +8,13 @@ import numpy as np
 
 from ec3r_jax.core import updates as core
 from ec3r_jax.core.tracking import Status, StepInfo
-from ec3r_jax.core.updates import State
+from ec3r_jax.core.updates import State, restarted
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.features.base import Frame
+from ec3r_jax.features.lines import straight_edges
 from ec3r_jax.runtime.timing import scope
 from ec3r_jax.settings import Params
+from ec3r_jax.sfm.incremental.by_lines import MIN_LINES
 from ec3r_jax.slam.captures import Capture, Sensors
 from ec3r_jax.slam.frontend.history import packed
 from ec3r_jax.slam.frontend.observing import Observation, observed, prepared
@@ -55,6 +57,9 @@ def step(params: Any, state: Any, frame: Any) -> tuple[Any, StepInfo]:
 def _step(system: System, slam: Slam, seen: Observation) -> tuple[Slam, StepInfo]:
     state, info = core.step(system.traced, slam.state, seen.frame)
     info, newest = jax.device_get(info), len(slam.map.keyframes) - 1
+    if info.status == Status.LOST and _has_lines(seen.capture):
+        state = state._replace(tracker=restarted(state.tracker, seen.frame))
+        info = info._replace(status=np.int32(Status.RESTARTED))
     reference = {Status.LOST: -1, Status.TRACKED: newest}.get(Status(int(info.status)), newest + 1)
     history = slam.history.framed(seen.source.framing).missing(int(seen.capture.unread))
     history = history.extended(
@@ -66,6 +71,11 @@ def _step(system: System, slam: Slam, seen: Observation) -> tuple[Slam, StepInfo
     )
     latest = Latest(seen, slam.state.tracker, slam.history)
     return replace(slam, state=state, history=history, latest=latest), info
+
+
+def _has_lines(capture: Capture) -> bool:
+    """A frame that has is kept as a keyframe, so that finishing can give it a second chance."""
+    return len(straight_edges(capture.image, capture.mask)) >= MIN_LINES
 
 
 def _fitted(slam: Slam, first: Observation, seed: int) -> Slam:
