@@ -84,5 +84,10 @@ def test_an_unknown_option_costs_no_other():
     assert known_options({"xla_cpu_no_such_option": True} | known) == known
 
 
+def test_this_xla_takes_the_option_that_makes_a_gpu_repeat_exactly():
+    assert compiler_options()["xla_gpu_deterministic_ops"]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="these options are a CPU's")
 def test_this_xla_takes_the_options_that_keep_small_work_on_one_thread():
     assert {"xla_cpu_multi_thread_eigen", "xla_disable_hlo_passes"} <= set(compiler_options())

@@ -1,4 +1,4 @@
-"""`jax.jit`, with full precision, and options that suit many small operations on a CPU."""
+"""`jax.jit`, with full precision, exact repeats, and options that suit many small operations."""
 
 import functools
 from collections.abc import Callable
@@ -23,6 +23,8 @@ _LEVEL, _LIBRARY = "xla_backend_optimization_level", "xla_cpu_experimental_ynn_f
 _EMITTERS, _SKIPPED = "xla_cpu_use_fusion_emitters", "xla_disable_hlo_passes"
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    # A GPU would otherwise add up a scatter in any order, and choose its kernels by timing them.
+    "xla_gpu_deterministic_ops": True,
     # One module compiles and loads in less time than many.
     "xla_cpu_parallel_codegen_split_count": 1,
     # Waking a thread costs more than these operations take, so none is split between threads.

@@ -5,14 +5,14 @@ which other callers share, and skips for free what is not needed.
 """
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from ec3r_jax.runtime.arrays import AnyArray
-from ec3r_jax.runtime.compilation import is_outermost
+from ec3r_jax.runtime.compilation import is_outermost, jit
 from ec3r_jax.runtime.threads import in_threads
 from ec3r_jax.runtime.trees import row_of, stacked
 
@@ -33,6 +33,17 @@ def when(condition: AnyArray, change: Callable[[T], T], value: T) -> T:
     return repeated(condition, lambda _, same: change(same), value)
 
 
+@jax.custom_batching.custom_vmap
+def most_of_lanes(count: AnyArray) -> AnyArray:
+    """A loop whose count differs between lanes would copy all that it carries at every turn."""
+    return count
+
+
+@most_of_lanes.def_vmap
+def _(lanes: int, batched: list[bool], count: AnyArray) -> tuple[AnyArray, bool]:
+    return most_of_lanes(count.max(0) if batched[0] else count), False
+
+
 def on_host(tree: T) -> T:
     """As NumPy's arrays, unless it is being traced."""
     return jax.device_get(tree) if is_outermost() else tree
@@ -41,17 +52,26 @@ def on_host(tree: T) -> T:
 def in_lanes(function: Callable[..., T]) -> Callable[..., T]:
     """On a CPU, `vmap` of it runs each lane by itself: on threads, or under `jit` in turn.
 
-    Lanes in lockstep would each wait for the slowest at every loop. It has no derivative.
+    Lanes in lockstep would each wait for the slowest at every loop. On an accelerator that pays,
+    and they are one program. It has no derivative.
     """
-    apart = jax.custom_batching.custom_vmap(function)
+    batchable = jax.custom_batching.custom_vmap(function)
 
-    @apart.def_vmap
+    @cache
+    def in_lockstep(structure: Any, batched: tuple[bool, ...]) -> Callable[..., T]:
+        axes = jax.tree.unflatten(structure, [0 if is_batched else None for is_batched in batched])
+        return jit(jax.vmap(function, axes), work="whole")
+
+    @batchable.def_vmap
     def by_lane(lanes: int, batched: list[Any], *arguments: Any) -> tuple[T, Any]:
         def lane(arguments: tuple[Any, ...], index: Any) -> T:
             own = jax.tree.map(lambda b, x: row_of(x, index) if b else x, (*batched,), arguments)
             return call(*own)
 
-        if is_outermost():
+        if jax.default_backend() != "cpu":
+            flags, structure = jax.tree.flatten((*batched,))
+            found = in_lockstep(structure, (*flags,))(*arguments)
+        elif is_outermost():
             one = partial(lane, jax.device_get(arguments))
             first = one(0)  # It compiles, which the others would each do again.
             found = jax.device_put(stacked([first, *in_threads(one, range(1, lanes))]))
@@ -63,7 +83,6 @@ def in_lanes(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def call(*arguments: Any) -> T:
-        is_plain = is_outermost() or jax.default_backend() != "cpu"
-        return (function if is_plain else apart)(*arguments)
+        return (function if is_outermost() else batchable)(*arguments)
 
     return call

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ec3r_jax.sfm import moving
 from ec3r_jax.sfm.cameras import CameraModel
@@ -18,6 +20,8 @@ AT_ONCE = 256
 """So many images are judged together with their neighbours, which bounds the memory."""
 FAR = 0.06
 """From the middle of an image, as a share of its longer side."""
+TIED = 0.3
+"""So much of a pair's matches must be explained, if it is to hold two images together."""
 FINEST = 0.1
 """Pixels. Errors below this count alike."""
 
@@ -63,6 +67,7 @@ class Score(NamedTuple):
     """Its arrays have an entry for each image of the view graph."""
 
     posed: Bool[np.ndarray, " n"]
+    """In the model's largest part that explained pairs or its factors hold together."""
     error: Float[np.ndarray, " n"]
     """The geometric mean on held-out observations, in pixels. NaN where there are none."""
     coverage: Float[np.ndarray, " n"]
@@ -83,7 +88,7 @@ class Score(NamedTuple):
 
     def torn(self) -> set[Pair]:
         """The steps whose flow it does not explain, as at a cut."""
-        return {pair for pair, share in self.followed.items() if share < 0.3}
+        return {pair for pair, share in self.followed.items() if share < TIED}
 
     def is_plausible(self) -> bool:
         """Whether a better lens might be all that it needs."""
@@ -144,11 +149,13 @@ def score(
             if index in own:
                 suspect[index] = moving.share(graph, found, row)
 
-    is_posed, coverage = np.isin(np.arange(count), members), good / np.maximum(every, 1)
+    ties = [pair for pair, (share, _) in shares.items() if share >= TIED]
+    is_posed, coverage = _held_together(model, numbers, ties, count), good / np.maximum(every, 1)
     # What is set aside counts as the rest of its images do, also in a pair that has nothing else.
     worth = {
         pair: share * kept + options.masked_credit * (1 - kept) * coverage[list(pair)].min()
         for pair, (share, kept) in shares.items()
+        if is_posed[pair[0]]
     }
     free = [name for name in model.cameras.freedom if not model.cameras.is_fixed(name)]
     cost = options.term_cost * len(free) + options.varying_cost * len(model.cameras.varying())
@@ -165,6 +172,17 @@ def score(
         followed,
         consensus(graph, worth) / np.exp(cost),
     )
+
+
+def _held_together(
+    model: Reconstruction, members: np.ndarray, ties: Sequence[Pair], count: int
+) -> Bool[np.ndarray, " n"]:
+    """The rest has poses, but nothing bears them out: an overlay may have led over a cut."""
+    rows = (members[factor.keyframes] for factor in model.factors)
+    tied = (np.stack(np.broadcast_arrays(own[:, :1], own), -1).reshape(-1, 2) for own in rows)
+    ends = np.concatenate([np.array(ties, int).reshape(-1, 2), *tied])
+    part = connected_components(coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count)))[1]
+    return part == np.bincount(part[members]).argmax()
 
 
 def _off_centre(cameras: CameraModel) -> float:

@@ -18,6 +18,7 @@ from ec3r_jax.geometry import lenses, rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.runtime.arrays import AnyArray, namespace
 from ec3r_jax.runtime.compilation import stored
+from ec3r_jax.runtime.control import most_of_lanes
 from ec3r_jax.solvers.factors import Chart, Factor
 from ec3r_jax.solvers.kernels import Loss, robust_weight
 
@@ -140,9 +141,12 @@ def tile_of(problem: Problem, estimate: Estimate, band: int, index: Array) -> Lo
 
 
 def over_tiles(problem: Problem, body: Callable[[int, Array, Any], Any], carry: Any) -> Any:
-    """Folds `body(band, index, carry)` over the tiles that are in use."""
+    """Folds `body(band, index, carry)` over the tiles that are in use.
+
+    Under `vmap` every lane takes as many as the fullest, whose padding adds nothing.
+    """
     for band, count in enumerate(problem.counts):
-        carry = jax.lax.fori_loop(0, count, partial(body, band), carry)
+        carry = jax.lax.fori_loop(0, most_of_lanes(count), partial(body, band), carry)
     return carry
 
 

@@ -44,4 +44,4 @@ def tiny(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def tiny_model(tiny):
-    return functools.cache(lambda name: weights.load(name, tiny(name)))
+    return functools.cache(lambda name: weights.load(name, tiny(name), "float32"))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import cv2
 import jax
@@ -154,9 +155,9 @@ def _may_switch_lenses(model: Segment, score: Score) -> bool:
 
 
 def _with_switched_lenses(model: Segment) -> Segment | None:
-    cameras = switched(model.footage)
-    assert cameras is not None
-    return _from_scratch(model.footage, _calibrated(model.footage, cameras))
+    footage = model.footage
+    rivals = (_from_scratch(footage, _calibrated(footage, own)) for own in switched(footage))
+    return reduce(lambda best, rival: better(best, rival)[0] if best else rival, rivals)
 
 
 def _may_wobble(model: Segment, _: Score) -> bool:

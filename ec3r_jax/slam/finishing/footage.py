@@ -23,6 +23,9 @@ from ec3r_jax.solvers.kernels import Loss, loss_of
 
 PHOTOS = 0.7
 """Where a larger share of the frames are keyframes, each barely follows from the one before."""
+LASTING = 4, 0.3
+"""An overlay makes keyframes of most frames too. It is video if so many on, such a share of the
+tracks still last."""
 
 
 class Options(NamedTuple):
@@ -78,7 +81,10 @@ class Footage(NamedTuple):
         return shutter.scan(shutter.axis_of(self.history), self.size())
 
     def is_photos(self) -> bool:
-        return len(self.keyframes) > PHOTOS * len(self.history.times)
+        track, (reach, share) = self.graph.track, LASTING
+        lasts = np.sum((track[reach:] == track[:-reach]) & (track[reach:] >= 0))
+        is_misled = self.masked_as == "overlay" and lasts > share * np.sum(track[:-reach] >= 0)
+        return not is_misled and len(self.keyframes) > PHOTOS * len(self.history.times)
 
     def is_matched(self) -> bool:
         """Whether all its keyframes have been described, and matched by that."""

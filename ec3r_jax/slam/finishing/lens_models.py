@@ -81,7 +81,7 @@ def _richer(segment: Segment) -> Iterator[tuple[str, CameraModel]]:
         yield "crop", cameras.freed(cx=Freedom("shared", wide), cy=Freedom("shared", wide))
     if cameras.is_simple() and cameras.freedom["focal"].sharing not in ("image", "smooth"):
         yield "lenses", cameras.freed(focal=varying_focal("image", count))
-        if not (footage.is_photos() or footage.is_mixed()):
+        if segment.ordered and not footage.is_mixed():
             yield "zoom", cameras.freed(focal=varying_focal("smooth", count))
     if cameras.is_simple() and "cx" not in cameras.varying():
         yield "stabiliser", cameras.freed(cx=Freedom("image", wide), cy=Freedom("image", wide))

@@ -17,18 +17,34 @@ from ec3r_jax.slam.finishing.lens_priors import FOCAL_SIGMA
 
 AROUND = 4
 """So many frames on each side say how fast the image usually grows."""
+GUESSES = 3
 LEAST, SPREADS = 0.06, 4.0
 """A jump exceeds the first, in the logarithm, by so many times the spread of those frames."""
 
 
-def switched(footage: Footage) -> CameraModel | None:
-    """The footage's cameras with a lens for each run between jumps, or None if there are none."""
-    cameras = footage.cameras
+def switched(footage: Footage) -> list[CameraModel]:
+    """The footage's cameras with a lens for each run between jumps, if there are any.
+
+    A cut hides a jump. So in further guesses, a shot that shows none has another of the lenses.
+    """
+    cameras, matches = footage.cameras, footage.graph.matches
     if cameras.freedom["focal"].sharing != "shared" or footage.is_photos():
-        return None
+        return []
     offsets = np.cumsum(jumps(_growth(footage)))[cameras.time]
     if not np.ptp(offsets):
-        return None
+        return []
+    shot = np.cumsum([i > 0 and (i - 1, i) not in matches for i in range(len(cameras))])
+    shots = [shot == number for number in np.argsort(-np.bincount(shot), kind="stable")]
+    guesses = [
+        np.where(own, other, offsets)
+        for own in shots
+        for other in np.unique(offsets)
+        if own.sum() >= AROUND and not np.ptp(offsets[own]) and other not in offsets[own]
+    ]
+    return [_with_lenses(cameras, own) for own in (offsets, *guesses)[:GUESSES]]
+
+
+def _with_lenses(cameras: CameraModel, offsets: Float[np.ndarray, " n"]) -> CameraModel:
     focal = cameras["focal"] + offsets - offsets.min()
     lenses = replace(cameras, group=np.cumsum(np.diff(offsets, prepend=offsets[0]) != 0))
     freedom = Freedom("group", FOCAL_SIGMA / OVERCONFIDENCE * len(cameras) ** 0.5)
