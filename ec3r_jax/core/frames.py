@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float
 
-from ec3r_jax.core.tracking import SparseMap, belief
-from ec3r_jax.geometry import lenses
+from ec3r_jax.core.tracking import SparseMap, belief, fit_pose
+from ec3r_jax.geometry import gates, lenses
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.triangulation import InverseDepth, Rays
 from ec3r_jax.runtime.arrays import AnyArray
+from ec3r_jax.settings import Params
+from ec3r_jax.solvers.levenberg_marquardt import Termination
 from ec3r_jax.solvers.pose import Correspondences
 
 
@@ -47,3 +49,17 @@ class References(NamedTuple):
         rays, inverse_depth, own, focal = jax.tree.map(lambda leaf: leaf[row], self)
         shared = (own == track) & (track >= 0) & posed
         return Correspondences(rays, inverse_depth, seen, shared.astype(seen.x.dtype), focal)
+
+
+def frame_pose(
+    params: Params,
+    pairs: Correspondences,
+    score: Float[Array, " k"],
+    guess: Float[Array, "4 4"],
+    gate_width: Array | float,
+    termination: Termination,
+) -> Float[Array, "4 4"]:
+    """`camera_from_keyframe`. Each pair counts as far as its match has a good `score`."""
+    weight = pairs.weight * gates.above(score, params.match_score, gate_width)
+    start = jax.lax.stop_gradient(guess)
+    return fit_pose(params, start, pairs._replace(weight=weight), gate_width, termination)

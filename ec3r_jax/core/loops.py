@@ -6,10 +6,9 @@ from jaxtyping import Array
 from ec3r_jax.core.clips import Clip
 from ec3r_jax.core.graph import Constraint
 from ec3r_jax.core.keyframes import Keyframes, Links, with_rows
-from ec3r_jax.core.registration import PosedPoints, register_keyframe
+from ec3r_jax.core.registration import register_link
 from ec3r_jax.core.updates import State, loop_update
 from ec3r_jax.core.verification import RECENT, verified
-from ec3r_jax.geometry import rigid
 from ec3r_jax.runtime.control import repeated, when
 from ec3r_jax.runtime.trees import row_of
 from ec3r_jax.settings import Params
@@ -61,14 +60,8 @@ def with_loops(
 
 
 def _edge(params: Params, keyframes: Keyframes, index: Array, links: Links) -> Constraint:
-    """The old keyframe is registered where the link puts it in the new one's node."""
     link = row_of(links, index)
     new, old = row_of(keyframes, index), row_of(keyframes, link.earlier)
-    similarity = rigid.compose(new.held.owner_from_camera, link.new_from_old)
-    scale, points = jnp.linalg.norm(similarity[:3, 0]), old.held.points
-    seen = PosedPoints(
-        similarity.at[:3, :3].divide(scale), points._replace(depth=scale * points.depth)
-    )
-    found = register_keyframe(params, old.held, seen)
+    found = register_link(params, old.held, new.held.owner_from_camera, link.new_from_old)
     root = params.loop_weight**0.5 * found.root_information
     return Constraint(jnp.stack([old.node, new.node]), found.old_from_new, root)

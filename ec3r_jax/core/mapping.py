@@ -10,17 +10,17 @@ from jaxtyping import Array, Bool, Float, Int
 from ec3r_jax.core import graph as graphs
 from ec3r_jax.core.clips import Clip
 from ec3r_jax.core.geometric import is_correction_due, reconstructed
-from ec3r_jax.core.keyframes import Keyframes, Links, no_keyframes, with_rows
+from ec3r_jax.core.keyframes import Keyframes, Links, absorbed, hints_of, no_keyframes, with_rows
 from ec3r_jax.core.loops import with_loops
 from ec3r_jax.core.registration import PosedPoints
 from ec3r_jax.core.submap import BUFFER, CONTEXT, CameraEstimate, Hints, Submap
 from ec3r_jax.core.tracking import EAGER, Status, Tracker, belief, track
 from ec3r_jax.core.updates import Decoded, State, blank_tracker, map_update
 from ec3r_jax.geometry import rigid
+from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.runtime.control import when
 from ec3r_jax.runtime.trees import row_of
 from ec3r_jax.settings import Params
-from ec3r_jax.sfm.triangulation import KNOWN
 
 Decode = Callable[[Any, Hints], Submap]
 """From the embeddings of five keyframes and their hints. A keyframe with no tracks is padding."""
@@ -161,18 +161,13 @@ def _with_submap(
     decoded, anchor_node = submap.posed_points(stored.points), keyframes.node[run.anchor]
     update = Decoded(stored, decoded, anchor_node, jnp.where(is_reference, waiting, -1), lasting)
     state, info = map_update(params, run.state, update)
-    found, enters = info.registration, info.registered & lasting
-
-    # The anchor keeps its pose and its unit, and takes the submap's depths if they are more.
-    is_anchor, (poses, points) = rows == 0, decoded
-    poses = jnp.where(lasting, poses, rigid.compose(found.old_from_new[:1], poses))
-    poses = poses.at[0].set(stored.owner_from_camera[0])
-    points = points._replace(depth=points.depth.at[0].multiply(found.scale[0]))
-    old, new = (jnp.sum(p.confidence[0] >= KNOWN) for p in (stored.points, points))
-    gains = lasting & (new > old) & (found.inlier_share[0] >= params.submap_agreement)
-    node = jnp.where(lasting & ~is_anchor, graph.node_count, anchor_node)
-    moved = row_of(keyframes, members)._replace(node=node, held=PosedPoints(poses, points))
-    wanted = info.registered & is_member & (gains | ~is_anchor)
+    (held, _, gains), enters = (
+        absorbed(params, update, info.registration, rows > 0),
+        info.registered & lasting,
+    )
+    node = jnp.where(lasting & (rows > 0), graph.node_count, anchor_node)
+    moved = row_of(keyframes, members)._replace(node=node, held=held)
+    wanted = info.registered & is_member & gains
     both = run.estimate.fused(submap), run.estimate
     return run._replace(
         state=state,
@@ -184,11 +179,8 @@ def _with_submap(
 
 def _hints(params: Params, run: Mapped, rows: Array, valid: Array) -> Hints:
     """In the frame and the unit of the buffer's last keyframe."""
-    keyframes, graph = run.keyframes, run.state.graph
-    poses, points = keyframes.in_world(graph, rows)
-    unit = jnp.exp(graph.world_from_node[keyframes.node[rows[BUFFER - 1]]].log_scale())
-    unit *= jnp.linalg.norm(keyframes.held.owner_from_camera[rows[BUFFER - 1], :3, 0])
-    poses = rigid.compose(rigid.inverse(poses[BUFFER - 1])[None], poses).at[:, :3, 3].divide(unit)
-    seen = points.pixels, jnp.where(valid[:, None], points.track, -1)
-    measured = points.depth / unit, points.confidence
-    return Hints(run.estimate.camera, run.estimate.focal_sigma, poses, *seen, *measured, params)
+    _, _, node, (poses, points) = row_of(run.keyframes, rows)
+    world_from_camera = run.state.graph.world_from_node[node] @ Sim3.from_matrix(poses)
+    local_from_camera = world_from_camera[BUFFER - 1].inverse() @ world_from_camera
+    points = points._replace(track=jnp.where(valid[:, None], points.track, -1))
+    return hints_of(params, run.estimate, local_from_camera.as_matrix(), points)

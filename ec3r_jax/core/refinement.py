@@ -18,6 +18,7 @@ from ec3r_jax.core.weighing import (
     SLACK,
     TRACKED,
     lens_sigmas,
+    loop_weights,
     observation_weights,
 )
 from ec3r_jax.geometry import gates, lenses, rigid
@@ -119,9 +120,8 @@ def problem_for(params: Params, clip: Clip, run: Mapped, at: Refined) -> tuple[P
     weight = matched * followed + (1 - matched) * observation_weights(params, jnp.array(TRACKED))
     is_first = seen & (jnp.cumsum(seen, 1) == 1)
     weight = jnp.where(is_first, observation_weights(params, jnp.array(ANCHOR)), weight)
-    limits = jnp.stack([params.loop_ratio, params.loop_inliers, params.local_similarity])
-    passed = gates.above(run.links.evidence[link], limits[None], GATE_WIDTH).prod(1)
-    weight *= seen * jnp.where(link < 0, 1, params.loop_weight * passed)[:, None, None]
+    loops = loop_weights(params, run.links.evidence[link], GATE_WIDTH)
+    weight *= seen * jnp.where(link < 0, 1, loops)[:, None, None]
 
     sigmas = {"focal": clip.estimate.focal_sigma} | lens_sigmas(params, clip.size.max())
     sigmas = {n: s / OVERCONFIDENCE * at.is_free[ALWAYS.index(n)] for n, s in sigmas.items()}

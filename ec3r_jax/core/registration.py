@@ -99,6 +99,20 @@ def register_keyframe(
     )
 
 
+def register_link(
+    params: Params,
+    old: PosedPoints,
+    owner_from_new: Float[AnyArray, "4 4"],
+    new_from_old: Float[AnyArray, "4 4"],
+    gate_width: Array | float = 0.0,
+) -> Registration:
+    """Of an old keyframe, where a loop's similarity puts it beside a new one."""
+    similarity = rigid.compose(owner_from_new, new_from_old)
+    scale, points = jnp.linalg.norm(similarity[:3, 0]), old.points
+    pose, points = similarity.at[:3, :3].divide(scale), points._replace(depth=scale * points.depth)
+    return register_keyframe(params, old, PosedPoints(pose, points), gate_width)
+
+
 def _root_information(points: Array, weights: Array, scale_known: Array) -> Float[Array, "7 7"]:
     """From the derivatives of the points by a similarity in the camera's frame."""
     shift = jnp.broadcast_to(jnp.eye(3, dtype=points.dtype), (len(points), 3, 3))

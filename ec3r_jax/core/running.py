@@ -12,13 +12,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.core.clips import Clip
-from ec3r_jax.core.frames import References, Shutter
+from ec3r_jax.core.frames import References, Shutter, frame_pose
+from ec3r_jax.core.keyframes import cloud_of
 from ec3r_jax.core.mapping import Decode, Mapped, mapped
 from ec3r_jax.core.problems import LAYOUT
 from ec3r_jax.core.refinement import GATE_WIDTH, Refined, problem_for, refined
-from ec3r_jax.core.tracking import SparseMap, fit_pose
+from ec3r_jax.core.registration import PosedPoints
+from ec3r_jax.core.tracking import SparseMap
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.geometry import gates, rigid
+from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.alignment import umeyama
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.runtime.arrays import AnyArray, namespace
@@ -150,7 +152,7 @@ def _output(params: Params, clip: Clip, run: Mapped, found: Refined) -> Output:
     shutter = Shutter(LAYOUT.terms(estimate.lens[0])["readout"], clip.scan)
     references = References.of(points, clip.velocity[frame], shutter)
     usual = jax.lax.stop_gradient(jnp.exp(-jnp.log(references.inverse_depth.mean).mean(1)))
-    confident = gates.above(points.confidence, params.min_confidence, GATE_WIDTH)
+    cloud, confident = cloud_of(params, PosedPoints(poses, points), GATE_WIDTH)
 
     @recomputed
     def posed(index: Array) -> tuple[Array, Array]:
@@ -167,9 +169,8 @@ def _output(params: Params, clip: Clip, run: Mapped, found: Refined) -> Output:
             frame[row] == index,
         )
         pairs = references.pairs(row, seen, own.track, is_inside & ~is_keyframe)
-        weight = gates.above(own.score, params.match_score, GATE_WIDTH) * (1 + confident[row]) / 2
-        weighed = pairs._replace(weight=pairs.weight * weight)
-        pose = fit_pose(params, jax.lax.stop_gradient(guess), weighed, GATE_WIDTH, EXACT)
+        weighed = pairs._replace(weight=pairs.weight * (1 + confident[row]) / 2)
+        pose = frame_pose(params, weighed, own.score, guess, GATE_WIDTH, EXACT)
         pose = jnp.where(is_keyframe, jnp.eye(4), pose)
         inliers = jnp.sum(pairs.weight * (squared_error(pose, pairs) < params.inlier_pixels**2))
         is_posed = is_inside & (is_keyframe | (inliers >= params.min_inliers))
@@ -183,7 +184,6 @@ def _output(params: Params, clip: Clip, run: Mapped, found: Refined) -> Output:
         + Status.LOST * (is_posed.sum() < run.frames)
         + Status.UNSETTLED * ~found.converged
     )
-    local = jax.vmap(Camera.rays)(points.camera, points.pixels) * points.depth[..., None]
     return Output(
         world_from_camera,
         is_posed,
@@ -191,8 +191,8 @@ def _output(params: Params, clip: Clip, run: Mapped, found: Refined) -> Output:
         flags,
         is_posed & (frame[run.tracked.keyframe] == every),
         jnp.sum(found.inside & (run.links.earlier >= 0)),
-        jax.vmap(rigid.transform)(poses, local),
-        confident * (points.confidence > 1),
+        cloud,
+        confident,
     )
 
 

@@ -3,8 +3,10 @@
 A run calls these on the host, and its replay and `core.slam` under a derivative.
 """
 
-from jaxtyping import Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from ec3r_jax.geometry import gates
 from ec3r_jax.runtime.arrays import AnyArray
 from ec3r_jax.settings import Params
 
@@ -41,3 +43,11 @@ def lens_sigmas(params: Params, side: AnyArray) -> dict[str, Float[AnyArray, ""]
         "cy": centre,
         "readout": params.shutter_sigma,
     }
+
+
+def loop_weights(
+    params: Params, evidence: Float[Array, "n 3"], gate_width: Array | float
+) -> Float[Array, " n"]:
+    """From each loop's share of inliers, their number, and the similarity of its places."""
+    limits = jnp.stack([params.loop_ratio, params.loop_inliers, params.local_similarity])
+    return params.loop_weight * gates.above(evidence, limits[None], gate_width).prod(1)

@@ -2,10 +2,11 @@
 
 import cv2
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
 from ec3r_jax.features.base import Image
+from ec3r_jax.runtime.arrays import Bulk
 
 Segments = Float[np.ndarray, "m 2 2"]
 """Two ends each, in pixels. Their order says which side is the darker."""
@@ -15,10 +16,10 @@ AREA = 320 * 240
 MIN_LENGTH, GAP, STRAIGHT, RIM = 0.04, 0.03, 0.002, 0.02
 """Shares of the image's longer side: the shortest, what may lie between two parts of one along it
 and across it, and the margin in which an edge is taken for the frame's own."""
-_LIFT = np.uint8(255 * np.linspace(0, 1, 256) ** 0.6)
+_LIFT = (255 * np.linspace(0, 1, 256) ** 0.6).astype(np.uint8)
 
 
-def straight_edges(image: Image, mask: Bool[np.ndarray, "h w"] | None = None) -> Segments:
+def straight_edges(image: Image, mask: Bulk | None = None) -> Segments:
     """The longest first, by LSD (von Gioi et al., 2010)."""
     size, side = np.array(image.shape[1::-1]), max(image.shape[:2])
     scale = min(1, (AREA / size.prod()) ** 0.5)

@@ -71,6 +71,14 @@ class Camera(NamedTuple):
         xp = shrink.__array_namespace__()
         return xp.concatenate([shrink * distorted, xp.ones_like(shrink)], -1)
 
+    def shifted(self, before: Camera, now: Camera) -> Camera:
+        """Changed as `before` has changed into `now`."""
+        return Camera(
+            self.focal * now.focal / before.focal,
+            self.centre + now.centre - before.centre,
+            self.radial + now.radial - before.radial,
+        )
+
     def resized(self, factor_xy: Float[Array, "2"]) -> Camera:
         """The camera of the same image after scaling its sides by nearly equal factors."""
         focal = self.focal * (factor_xy[0] * factor_xy[1]) ** 0.5

@@ -9,7 +9,7 @@ from ec3r_jax.core.tracking import SparseMap
 from ec3r_jax.core.weighing import lens_sigmas
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry.sim3 import Sim3
-from ec3r_jax.runtime.arrays import AnyArray, capacity, split_scale
+from ec3r_jax.runtime.arrays import AnyArray, capacity
 from ec3r_jax.runtime.trees import padded, stacked
 from ec3r_jax.sfm.packing import Packed, pack, tiler
 from ec3r_jax.sfm.reconstruction import Reconstruction
@@ -34,8 +34,7 @@ class Ties(NamedTuple):
     """Of a keyframe in each of the two."""
     is_loop: Bool[AnyArray, " e"]
     new_from_old: Float[AnyArray, "e 4 4"]
-    scale: Float[AnyArray, " e"]
-    """The rigid part and the scale of the similarity between the two cameras."""
+    """The similarity between the two cameras."""
 
 
 class Placement(NamedTuple):
@@ -123,7 +122,7 @@ def _placement(windows: Windows, rows: int, room: int) -> Placement:
         ),
         Sim3(np.asarray(nodes.wxyz_xyz_log_scale)[: len(firsts)]),
         banded.band_ordering(ends, len(firsts)),
-        Ties(ends, keyframes - firsts[ends], is_loop, *split_scale(new_from_old)),
+        Ties(ends, keyframes - firsts[ends], is_loop, new_from_old),
         window,
         np.minimum(np.arange(room), len(windows.blends) - 1)[:, None] - firsts[window],
         share,

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 from ec3r_jax.errors import Ec3rError
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.gradients.keyframes import shifted_camera
 from ec3r_jax.gradients.recording import Recording
 from ec3r_jax.gradients.replay import Replayed
 from ec3r_jax.runtime.arrays import AnyArray
@@ -134,7 +133,7 @@ def record_dense(recording: Recording, detail: Detail = "medium", stride: int = 
 def replay_dense(record: DenseRecord, replayed: Replayed) -> DenseReplayed:
     """The depth maps and the cloud, for the poses and the camera of a replay of the same run."""
     views, own = record.views, record.surfaces.view
-    cameras = jax.vmap(shifted_camera, (0, None, None))(
+    cameras = jax.vmap(Camera.shifted, (0, None, None))(
         views.camera, record.camera, replayed.camera
     )
     views = views._replace(

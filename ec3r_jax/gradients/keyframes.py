@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 from ec3r_jax.core.keyframes import in_world
 from ec3r_jax.core.registration import PosedPoints, register_keyframe
 from ec3r_jax.core.tracking import SparseMap
-from ec3r_jax.geometry import gates, rigid
+from ec3r_jax.core.weighing import loop_weights
+from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
-from ec3r_jax.gradients.recording import GraphRecord, Held, Inputs, Record
+from ec3r_jax.gradients.recording import Held, Inputs, Record
 from ec3r_jax.runtime.trees import row_of
 from ec3r_jax.settings import Params
 from ec3r_jax.solvers.levenberg_marquardt import Termination
@@ -43,7 +44,7 @@ def through_graph(
     camera = record.camera if inputs.camera is None else inputs.camera
 
     def with_camera(frames: PosedPoints) -> PosedPoints:
-        shifted = shifted_camera(frames.points.camera, record.camera, camera)
+        shifted = frames.points.camera.shifted(record.camera, camera)
         return frames._replace(points=frames.points._replace(camera=shifted))
 
     def current(held: Held) -> PosedPoints:
@@ -55,7 +56,7 @@ def through_graph(
         return found.old_from_new, found.root_information
 
     old_from_new, root = jax.vmap(register)(graph.shared, graph.source)
-    weights = _edge_weights(graph, params, gate_width)
+    weights = jnp.where(graph.kind == 2, loop_weights(params, graph.evidence, gate_width), 1.0)
     weights *= 1 if inputs.edge_weights is None else inputs.edge_weights
     root *= (jnp.sqrt(jnp.maximum(weights, 1e-12)) * (graph.kind > 0))[:, None, None]
     edges = Edges(
@@ -67,21 +68,6 @@ def through_graph(
 
     placed = in_world(nodes[graph.keyframes.node].as_matrix(), jax.vmap(current)(graph.keyframes))
     return Keyframes(*placed, camera, jnp.zeros((), record.scan.dtype))
-
-
-def _edge_weights(graph: GraphRecord, params: Params, gate_width: Array | float) -> Array:
-    limits = jnp.stack([params.loop_ratio, params.loop_inliers, params.local_similarity])
-    passed = gates.above(graph.evidence, limits[None], gate_width)
-    return jnp.where(graph.kind == 2, params.loop_weight * passed.prod(1), 1.0)
-
-
-def shifted_camera(camera: Camera, before: Camera, now: Camera) -> Camera:
-    """`camera`, changed as `before` has changed into `now`."""
-    return Camera(
-        camera.focal * now.focal / before.focal,
-        camera.centre + now.centre - before.centre,
-        camera.radial + now.radial - before.radial,
-    )
 
 
 def _followed(held: Held, before: PosedPoints, now: PosedPoints) -> PosedPoints:
@@ -107,7 +93,7 @@ def _followed(held: Held, before: PosedPoints, now: PosedPoints) -> PosedPoints:
     unit, (old, new) = stretch(old, new), pair(held.points_source)
     pose, points = held.frames
     points = points._replace(
-        camera=shifted_camera(points.camera, old.points.camera, new.points.camera),
+        camera=points.camera.shifted(old.points.camera, new.points.camera),
         depth=points.depth * ratio(new.points.depth, old.points.depth) * unit / stretch(old, new),
         confidence=points.confidence * ratio(new.points.confidence, old.points.confidence),
     )

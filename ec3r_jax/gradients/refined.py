@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ec3r_jax.core.keyframes import in_world
-from ec3r_jax.core.registration import PosedPoints, register_keyframe
+from ec3r_jax.core.registration import PosedPoints, register_keyframe, register_link
 from ec3r_jax.core.tracking import SparseMap
 from ec3r_jax.core.weighing import lens_sigmas, observation_weights
 from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.gradients.adjustments import Placement, Ties
-from ec3r_jax.gradients.keyframes import Keyframes, shifted_camera
+from ec3r_jax.gradients.keyframes import Keyframes
 from ec3r_jax.gradients.recording import Inputs, Record
 from ec3r_jax.runtime.trees import row_of
 from ec3r_jax.settings import Params
@@ -116,7 +116,7 @@ def _measured(
     measured = (tile >= 0) & (points.confidence > 1) & (rho > 0) & (z > 0)
     depth = jnp.where(measured, z / jnp.where(measured, rho, 1), points.depth)
     before, now = (jax.vmap(problem.layout.camera)(x.lens) for x in (recorded, found))
-    cameras = shifted_camera(points.camera, before, now)
+    cameras = points.camera.shifted(before, now)
     return PosedPoints(rigid.inverse(poses), points._replace(camera=cameras, depth=depth))
 
 
@@ -131,10 +131,9 @@ def _placed(
 
     def register(tie: Ties) -> tuple[Array, Array]:
         old, new = (row_of(windows, (tie.ends[i], tie.rows[i])) for i in (0, 1))
-        seen = old.points._replace(depth=tie.scale * old.points.depth)
-        points = jax.tree.map(lambda a, b: jnp.where(tie.is_loop, a, b), seen, new.points)
-        new = PosedPoints(rigid.compose(new.owner_from_camera, tie.new_from_old), points)
-        return register_keyframe(params, old, new, gate_width)[:2]
+        linked = register_link(params, old, new.owner_from_camera, tie.new_from_old, gate_width)
+        shared = register_keyframe(params, old, new, gate_width)
+        return jax.tree.map(lambda *both: jnp.where(tie.is_loop, *both), linked[:2], shared[:2])
 
     old_from_new, root = jax.vmap(register)(held.ties)
     edges = Edges(held.ties.ends, Sim3.from_matrix(old_from_new), root)

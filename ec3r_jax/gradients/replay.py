@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.core import weighing
-from ec3r_jax.core.frames import References, Shutter
-from ec3r_jax.core.tracking import fit_pose
+from ec3r_jax.core.frames import References, Shutter, frame_pose
+from ec3r_jax.core.keyframes import cloud_of
+from ec3r_jax.core.registration import PosedPoints
 from ec3r_jax.errors import Ec3rError
-from ec3r_jax.geometry import gates, rigid
+from ec3r_jax.geometry import rigid
 from ec3r_jax.geometry.camera import Camera
-from ec3r_jax.gradients.keyframes import shifted_camera, through_graph
+from ec3r_jax.gradients.keyframes import through_graph
 from ec3r_jax.gradients.recording import FrameRecord, Inputs, Record
 from ec3r_jax.gradients.refined import through_adjustment
 from ec3r_jax.runtime.compilation import jit
@@ -71,18 +72,17 @@ def replay(
     def pairs_with(row: Array, frame: FrameRecord) -> Correspondences:
         camera = row_of(points.camera, row)
         if frame.camera is not None:
-            camera = shifted_camera(frame.camera, row_of(record.points.camera, row), camera)
+            camera = frame.camera.shifted(row_of(record.points.camera, row), camera)
         seen = shutter.rays(camera, frame.pixels, frame.velocity)
         return references.pairs(row, seen, frame.track, frame.posed)
 
     @recomputed
     def pose(row: tuple[Array, FrameRecord, Array]) -> tuple[Array, Array, Array]:
         index, frame, scores = row
-        weights = frame.posed * gates.above(scores, params.match_score, gate_width)
         is_keyframe = record.keyframe_frame[frame.keyframe] == index
-        pairs = pairs_with(frame.keyframe, frame)
-        pairs = pairs._replace(weight=pairs.weight * weights * ~is_keyframe)
-        fitted = fit_pose(params, frame.camera_from_keyframe, pairs, gate_width, termination)
+        pairs = pairs_with(frame.keyframe, frame._replace(posed=frame.posed & ~is_keyframe))
+        guess = frame.camera_from_keyframe
+        fitted = frame_pose(params, pairs, scores, guess, gate_width, termination)
         world_from_camera = rigid.compose(keyframes.poses[frame.keyframe], rigid.inverse(fitted))
         checks = pairs_with(frame.neighbour, frame)
         motion = rigid.compose(rigid.inverse(world_from_camera), keyframes.poses[frame.neighbour])
@@ -93,16 +93,10 @@ def replay(
     frames = frames if inputs.frame_pixels is None else frames._replace(pixels=inputs.frame_pixels)
     rows = jnp.arange(len(frames.posed)), frames, inputs.match_scores
     poses, costs, counts = jax.lax.map(pose, rows)
-    local = jax.vmap(Camera.rays)(points.camera, points.pixels) * points.depth[..., None]
-    confident = gates.above(points.confidence, params.min_confidence, gate_width)
-    return Replayed(
-        poses,
-        record.frames.posed,
-        jax.vmap(rigid.transform)(keyframes.poses, local),
-        confident * (record.points.track >= 0) * (points.confidence > 1),
-        keyframes.camera,
-        costs.sum() / jnp.maximum(counts.sum(), 1),
-    )
+    cloud, weights = cloud_of(params, PosedPoints(keyframes.poses, points), gate_width)
+    inconsistency = costs.sum() / jnp.maximum(counts.sum(), 1)
+    weights *= record.points.track >= 0
+    return Replayed(poses, frames.posed, cloud, weights, keyframes.camera, inconsistency)
 
 
 def pathwise(record: Record) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """`jax.jit`, with full precision, exact repeats, and options that suit many small operations."""
 
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -113,13 +114,24 @@ def jit(
         traced = program_cache.cached(function)
         return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(work))
 
+    def compiled(*args: Any, **kwargs: Any) -> R:
+        if static or not program_cache.is_open():
+            return outermost()(*args, **kwargs)
+        return cached(_device())(args, kwargs)
+
+    first, has_run = threading.Lock(), threading.Event()
+
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         if not is_outermost():
             return nested(*args, **kwargs)
-        if static or not program_cache.is_open():
-            return outermost()(*args, **kwargs)
-        return cached(_device())(args, kwargs)
+        if not has_run.is_set():
+            with first:  # Threads that came at once would each compile it.
+                if not has_run.is_set():
+                    found = compiled(*args, **kwargs)
+                    has_run.set()
+                    return found
+        return compiled(*args, **kwargs)
 
     return call
 

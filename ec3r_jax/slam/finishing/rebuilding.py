@@ -137,8 +137,8 @@ def along_lines(model: Segment) -> Segment | None:
 
     @cache
     def edges(index: int) -> Segments:
-        image, mask = footage.keyframes[index].image, footage.keyframes[index].mask
-        return straight_edges(np.asarray(image), None if mask is None else np.asarray(mask))
+        keyframe = footage.keyframes[index]
+        return straight_edges(np.asarray(keyframe.image), keyframe.mask)
 
     cameras = replace(model.cameras_of(range(len(footage.shot))), freedom=model.cameras.freedom)
     usable = np.ones(footage.graph.pixels.shape[:2], bool) if model.usable is None else model.usable

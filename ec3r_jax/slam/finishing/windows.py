@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.core import graph as graphs
-from ec3r_jax.core.registration import PosedPoints, register_keyframe
+from ec3r_jax.core.registration import PosedPoints, Registration, register_keyframe, register_link
 from ec3r_jax.runtime.arrays import scaling, split_scale
 from ec3r_jax.runtime.compilation import jit_rare
 from ec3r_jax.runtime.memory import release_freed
@@ -32,7 +32,7 @@ SHORT, LONG = (64, 16), (512, 32)
 LINKS_PER_PAIR = 4
 """This many loops between two windows are measured again."""
 
-_register_keyframe = jit_rare(register_keyframe)
+_register_keyframe, _register_link = jit_rare(register_keyframe), jit_rare(register_link)
 
 
 class Tie(NamedTuple):
@@ -123,14 +123,17 @@ def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[r
 def _placed(
     params: Params, windows: list[dict[int, Keyframe]], spans: list[range], links: list[Link]
 ) -> tuple[graphs.Graph, list[Tie]]:
-    def tie(ends: tuple[int, int], old: Keyframe, new: Keyframe) -> graphs.Constraint:
-        a, b = (PosedPoints(k.node_from_camera.astype(np.float32), k.points) for k in (old, new))
-        return graphs.Constraint(np.array(ends, np.int32), *_register_keyframe(params, a, b)[:2])
+    def held(keyframe: Keyframe) -> PosedPoints:
+        return PosedPoints(keyframe.node_from_camera.astype(np.float32), keyframe.points)
+
+    def edge(ends: tuple[int, int], found: Registration) -> graphs.Constraint:
+        return graphs.Constraint(np.array(ends, np.int32), *found[:2])
 
     graph, ties = graphs.open_segment(graphs.empty_graph()), []
     for number, window in list(enumerate(windows))[1:]:
         shared = min(window) + _overlap(spans) // 2
-        constraint = tie((number - 1, number), windows[number - 1][shared], window[shared])
+        found = _register_keyframe(params, held(windows[number - 1][shared]), held(window[shared]))
+        constraint = edge((number - 1, number), found)
         graph = graphs.add_node(with_room(graph), constraint, jax.numpy.bool_(True))
         ties.append(Tie((number - 1, number), (shared, shared), np.eye(4)))
 
@@ -139,12 +142,12 @@ def _placed(
         if not any(link.earlier in window and link.keyframe in window for window in windows):
             between[_home(link.earlier, spans), _home(link.keyframe, spans)].append(link)
     trusting = params._replace(loop_gate=float("inf"))  # These loops have passed it once.
-    for ends, found in between.items():
-        for link in found[:: -(-len(found) // LINKS_PER_PAIR)]:
+    for ends, own in between.items():
+        for link in own[:: -(-len(own) // LINKS_PER_PAIR)]:
             old, new = windows[ends[0]][link.earlier], windows[ends[1]][link.keyframe]
             if again := verify(params, jax.random.key(0), [old, new], 1, 0, False):
-                seen = old.in_world(new.node_from_camera @ again.keyframe_from_earlier)
-                graph, constraint = with_room(graph), tie(ends, old, seen)
+                found = _register_link(params, held(old), held(new)[0], again.keyframe_from_earlier)
+                graph, constraint = with_room(graph), edge(ends, found)
                 ordering = ordering_with(graph, constraint.ends)
                 graph, info = graphs.close_loop(trusting, graph, constraint, ordering)
                 if info.accepted:

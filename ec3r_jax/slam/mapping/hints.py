@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ec3r_jax.core.keyframes import hints_of
 from ec3r_jax.core.submap import CameraEstimate, Hints
-from ec3r_jax.runtime.arrays import split_scale
 from ec3r_jax.runtime.trees import stacked
 from ec3r_jax.settings import Params
 from ec3r_jax.sfm.tiling import TILE_CAMERAS
@@ -49,7 +49,6 @@ def gather_hints(
     track = points.track.astype(int)
     matched = np.isin(track, list(renamed))
     track[matched] = [renamed[number] for number in track[matched].tolist()]
-    poses, scale = split_scale(np.stack([placed[i] for i in rows]))
-    depth = points.depth * scale[:, None]
-    camera, sigma = estimate.camera, estimate.focal_sigma
-    return Hints(camera, sigma, poses, points.pixels, track, depth, points.confidence, params)
+    return hints_of(
+        params, estimate, np.stack([placed[i] for i in rows]), points._replace(track=track)
+    )

@@ -1,31 +1,16 @@
 """Section III-C on the host: a submap on its way to `map_update`, and what keyframes keep of it."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from ec3r_jax.core.registration import PosedPoints, Registration
+from ec3r_jax.core.keyframes import Absorbed
+from ec3r_jax.core.registration import PosedPoints
 from ec3r_jax.core.submap import Submap
 from ec3r_jax.core.updates import Decoded
 from ec3r_jax.runtime.arrays import Keep
 from ec3r_jax.runtime.trees import row_of, stacked
-from ec3r_jax.settings import Params
-from ec3r_jax.sfm.triangulation import KNOWN
 from ec3r_jax.slam.mapping.keyframes import Keyframes
 
 MAX_MEMBERS = 6
-
-
-class Entered(NamedTuple):
-    """A submap that has become a node of the graph."""
-
-    members: list[int]
-    submap: Submap
-    decoded: PosedPoints
-    registration: Registration
-    node: int
-    entry: int
-    """How many submaps entered before it."""
 
 
 def source(entry: int, row: int) -> int:
@@ -33,42 +18,40 @@ def source(entry: int, row: int) -> int:
     return MAX_MEMBERS * entry + row
 
 
-def corrected(
-    keyframes: Keyframes, members: list[int], decoded: PosedPoints, found: Registration
+def kept(
+    keyframes: Keyframes,
+    members: list[int],
+    taken: Absorbed,
+    node: int,
+    entry: int | None = None,
 ) -> Keyframes:
-    """After an early correction, the keyframes hang on the node of the first."""
-    node = keyframes[members[0]].node
-    for row, index in list(enumerate(members))[1:]:
-        pose, points = row_of(decoded, row)
-        pose = found.old_from_new[0] @ pose
-        keyframes = keyframes.updated(index, node=node, node_from_camera=pose, points=points)
+    """With what they take from a submap. Those that wait then hang on `node`.
+
+    `entry` counts the submaps that entered the graph before it, and is None for a correction.
+    """
+    for row in np.flatnonzero(taken.gains[: len(members)]).tolist():
+        (pose, points), is_new = row_of(taken.held, row), keyframes[members[row]].role == "waiting"
+        changes = {"points": points} | ({"node": node, "node_from_camera": pose} if is_new else {})
+        if entry is not None:
+            changes |= dict.fromkeys(
+                ["points_source", "pose_source"][: 1 + is_new], source(entry, row)
+            )
+        keyframes = keyframes.updated(members[row], **changes)
     return keyframes
 
 
-def kept(params: Params, keyframes: Keyframes, entered: Entered, keep: Keep) -> Keyframes:
-    """A waiting keyframe moves into the submap.
-
-    A mapped one keeps its pose and its unit, and takes the submap's depths if they are more.
-    """
-    submap, found = entered.submap, entered.registration
-    for row, index in enumerate(entered.members):
-        (pose, points), origin = row_of(entered.decoded, row), source(entered.entry, row)
-        keyframe, scale = keyframes[index], found.scale[row]
-        changes: dict[str, Any] = {}
-        if is_new := keyframe.role == "waiting":
-            scale = np.float32(1)
-            changes |= {"node": entered.node, "node_from_camera": pose, "pose_source": origin}
-        elif found.inlier_share[row] < params.submap_agreement:
-            continue
-        old, new = (np.sum(p.confidence >= KNOWN) for p in (keyframe.points, points))
-        if is_new or new > old:
-            points = points._replace(depth=scale * points.depth)
-            changes |= {"points": points, "points_source": origin}
-        if submap.depth is not None and submap.confidence is not None:
-            depth, confidence = (np.asarray(m)[row] for m in (submap.depth, submap.confidence))
-            if keyframe.depth is None and confidence.any():
-                changes |= {"depth": keep(scale * depth), "confidence": keep(confidence)}
-        keyframes = keyframes.updated(index, **changes)
+def with_depth_maps(
+    keyframes: Keyframes, members: list[int], submap: Submap, scale: np.ndarray, keep: Keep
+) -> Keyframes:
+    """Each that has none takes the submap's, times its `scale`, unless that is 0."""
+    if submap.depth is None or submap.confidence is None:
+        return keyframes
+    maps = np.asarray(submap.depth), np.asarray(submap.confidence)
+    for index, unit, depth, confidence in zip(members, scale, *maps, strict=False):
+        if unit and keyframes[index].depth is None and confidence.any():
+            keyframes = keyframes.updated(
+                index, depth=keep(unit * depth), confidence=keep(confidence)
+            )
     return keyframes
 
 

@@ -11,6 +11,7 @@ from ec3r_jax.core import graph as graphs
 from ec3r_jax.core import updates as core
 from ec3r_jax.core.geometric import is_correction_due
 from ec3r_jax.core.graph import UpdateStatus
+from ec3r_jax.core.keyframes import absorbed
 from ec3r_jax.core.registration import Registration
 from ec3r_jax.core.submap import BUFFER, CONTEXT
 from ec3r_jax.core.updates import Decoded, MapInfo, State
@@ -100,14 +101,17 @@ def register(system: System, slam: Slam, proposal: Proposal) -> tuple[Slam, Regi
     slam, keyframes = replace(slam, state=state), slam.map.keyframes
     if not accepted:
         return slam, None
+    is_new = np.resize([keyframes[i].role == "waiting" for i in members], len(found.scale))
+    taken = absorbed(system.params, update, found, is_new)
     if not update.lasting:
-        keyframes = submaps.corrected(keyframes, members, update.decoded, found)
+        keyframes = submaps.kept(keyframes, members, taken, int(update.anchor_node))
         return slam.with_map(keyframes=keyframes), found
     entry, slam = len(slam.map.nodes), slam.with_map(nodes=slam.map.nodes.append(node))
-    if all(keyframes[i].role != "waiting" for i in members):
+    if not is_new.any():
         return slam, found
-    entered = submaps.Entered(members, proposal.submap, update.decoded, found, node, entry)
-    keyframes = submaps.kept(system.params, keyframes, entered, slam.spill.keep)
+    keyframes = submaps.kept(keyframes, members, taken, node, entry)
+    scale = taken.agrees * np.where(is_new, 1, found.scale)
+    keyframes = submaps.with_depth_maps(keyframes, members, proposal.submap, scale, slam.spill.keep)
     estimate = slam.map.estimate.fused(proposal.submap)
     return slam.with_map(keyframes=keyframes, estimate=estimate), found
 
