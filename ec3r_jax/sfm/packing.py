@@ -16,8 +16,6 @@ from ec3r_jax.sfm.tracks import Use
 from ec3r_jax.solvers.kernels import Loss
 from ec3r_jax.solvers.reprojection import Estimate, Layout, LensPrior, Points, Problem, Tiles
 
-NARROW = 6
-"""A problem of so few images, as most submaps are, has tiles of as many rows."""
 MIN_TILES = 8
 CAMERAS = TILE_CAMERAS, 192
 """The room for cameras doubles from each. A large system repays a program for a size between."""
@@ -75,7 +73,7 @@ def pack(
 ) -> Packed:
     """Its fitted observations, at capacities of tiles and of cameras that double from `least`."""
     count, tracks = len(model.cameras), model.tracks
-    room = NARROW if count <= NARROW else min(capacity(count, n) for n in CAMERAS)
+    room = min(capacity(count, n) for n in CAMERAS)
     # With a tile for each camera, a segment's two adjustments mostly share one program.
     fewest, room = least or (room if count > TILE_CAMERAS else MIN_TILES, room)
     room, fitted = capacity(count, room), np.flatnonzero(tracks.use == Use.FITTED)

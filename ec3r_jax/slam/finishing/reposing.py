@@ -19,8 +19,8 @@ from ec3r_jax.settings import Params
 from ec3r_jax.sfm.adjustment import bundle_adjust
 from ec3r_jax.sfm.cameras import CameraModel, Freedom
 from ec3r_jax.sfm.incremental.growth import angle_of
-from ec3r_jax.sfm.packing import NARROW
 from ec3r_jax.sfm.reconstruction import Landmarks, Reconstruction
+from ec3r_jax.sfm.tiling import TILE_CAMERAS
 from ec3r_jax.sfm.tracks import Tracks
 from ec3r_jax.sfm.triangulation import KNOWN
 from ec3r_jax.sfm.wobble import KNOTS, Wobble
@@ -63,8 +63,10 @@ def reposed(segment: Segment) -> Segment:
     terms = {i: (pose.keyframe, _open_terms(segment.cameras, i)) for i, pose in posed.items()}
     for (_, names), run in groupby(terms, terms.__getitem__):
         own = list(run) if names and segment.travels else []
-        for start in range(0, len(own), NARROW):
-            posed |= _with_own_terms(segment, {i: posed[i] for i in own[start:][:NARROW]}, names)
+        for start in range(0, len(own), TILE_CAMERAS):
+            posed |= _with_own_terms(
+                segment, {i: posed[i] for i in own[start:][:TILE_CAMERAS]}, names
+            )
     return replace(segment, frames=posed)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from ec3r_jax.runtime.threads import in_threads
 from ec3r_jax.sfm.adjustment import bundle_adjust
 from ec3r_jax.sfm.incremental.growth import resected
-from ec3r_jax.sfm.packing import NARROW
 from ec3r_jax.sfm.reconstruction import Landmarks, Reconstruction, distances
+from ec3r_jax.sfm.tiling import TILE_CAMERAS
 from ec3r_jax.sfm.tracks import Source, Tracks, Use
 from ec3r_jax.sfm.triangulation import KNOWN, ranges
 from ec3r_jax.slam.finishing.segments import Reposed, Segment
@@ -32,7 +32,7 @@ def posed_all_round(segment: Segment, frames: Sequence[int]) -> dict[int, Repose
     posed = {frame: Reposed(keyframe, np.eye(4)) for frame, keyframe in own}
     others = (frame for frame in frames if frame not in posed)
     runs = [list(run) for _, run in groupby(others, history.reference.__getitem__)]
-    batches = [run[i : i + NARROW] for run in runs for i in range(0, len(run), NARROW)]
+    batches = [run[i : i + TILE_CAMERAS] for run in runs for i in range(0, len(run), TILE_CAMERAS)]
     for found in in_threads(lambda batch: _posed(segment, table, batch), batches):
         posed |= found
     return dict(sorted(posed.items()))

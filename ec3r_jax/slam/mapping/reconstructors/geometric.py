@@ -14,7 +14,6 @@ from ec3r_jax.core.geometric import reconstructed
 from ec3r_jax.core.submap import Hints, Submap
 from ec3r_jax.runtime.arrays import capacity
 from ec3r_jax.sfm.adjustment import Solver, solved
-from ec3r_jax.sfm.packing import NARROW
 from ec3r_jax.sfm.tiling import TILE_CAMERAS
 from ec3r_jax.slam.captures import Capture
 from ec3r_jax.solvers.factors import Factor
@@ -39,7 +38,7 @@ class Geometric:
 def _padded(hints: Hints) -> Hints:
     """With empty keyframes, up to a number for which the adjuster is compiled anyway."""
     count = len(hints.track)
-    rows = np.arange(NARROW if count <= NARROW else capacity(count, TILE_CAMERAS))
+    rows = np.arange(capacity(count, TILE_CAMERAS))
     poses, pixels, track, depth, confidence = (np.asarray(x)[rows % count] for x in hints[2:7])
     track[count:] = -1
     return Hints(*hints[:2], poses, pixels, track, depth, confidence, hints.params)
