@@ -1,8 +1,8 @@
-"""Checks that an accelerator's results agree with the CPU's, and times it. It needs no data.
+"""Checks that an accelerator repeats exactly and agrees with the CPU, and times both.
 
     python experiments/gpu.py
 
-It has so far run only on a CPU, with `--lanes 4 --no-vggt-too`, which it compares with itself.
+It needs no data. Without an accelerator, `--lanes 4 --no-vggt-too` compares the CPU with itself.
 """
 
 import json
@@ -10,13 +10,15 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import solvers
 import tyro
 from benchmarks import vggt
+from benchmarks.timing import table
 
 import ec3r_jax
 from ec3r_jax import Capture, Params, core, sfm
@@ -26,43 +28,52 @@ from ec3r_jax.user_cache import keep_compiled_programs
 
 PATH = room.loop_path(100)[[*range(30), *range(28, -1, -1)]]
 AGREEMENT = 1.5, 0.001
-"""Rounding flips choices, so a figure may be this factor and this much above the CPU's."""
+"""Rounding flips choices, so an error may be this factor and this much above the CPU's."""
+CPU_LANES = 16
 
 
-def warm(name: str, work: Callable[[], Any], repeat: bool) -> Any:
-    seconds = []
-    for _ in range(1 + repeat):
+class Row(NamedTuple):
+    work: str
+    first: float
+    warm: float
+    """Seconds. The second is for each lane, where there are several."""
+    error: float
+    repeats: bool
+
+
+def measured(name: str, work: Callable[[], Any], error: Callable, lanes: int = 1) -> Row:
+    seconds, found = [], []
+    for _ in range(2):
         start = time.perf_counter()
-        found = jax.block_until_ready(work())
-        seconds.append(f"{time.perf_counter() - start:.2f} s")
-    print(f"{name}: first {', then '.join(seconds)}", file=sys.stderr, flush=True)
-    return found
+        found.append(np.asarray(work()))
+        seconds.append(time.perf_counter() - start)
+    repeats = found[0].tobytes() == found[1].tobytes()
+    return Row(name, seconds[0], seconds[1] / lanes, float(error(found[0])), repeats)
 
 
-def ate(poses: Any) -> float:
-    ours, truth = np.asarray(poses, float)[:, :3, 3], PATH[:, :3, 3]
-    return float(
-        np.sqrt(np.mean(np.sum((fit_similarity(ours, truth).apply(ours) - truth) ** 2, 1)))
-    )
+def ate(poses: np.ndarray) -> float:
+    ours, truth = poses[:, :3, 3].astype(float), PATH[:, :3, 3]
+    misses = fit_similarity(ours, truth).apply(ours) - truth
+    return float(np.sqrt(np.mean(np.sum(misses**2, 1))))
 
 
-def figures(lanes: int, repeat: bool) -> dict[str, float]:
+def rows(lanes: int) -> Iterator[Row]:
     captures = [Capture(i / 30, room.render(p, 230, 320, 240)[0]) for i, p in enumerate(PATH)]
-    result = warm("run", lambda: ec3r_jax.run(captures), repeat)
-    info = warm("bundle_adjust", lambda: sfm.bundle_adjust(result.reconstruction)[1], repeat)
-    clip = core.prepare(captures)
+    yield measured("run", lambda: ec3r_jax.run(captures).world_from_camera, ate)
+    model = solvers.turntable()
+    yield measured("bundle_adjust", lambda: sfm.bundle_adjust(model)[1].errors, np.median)
+    clip, each = core.prepare(captures), jax.vmap(core.slam, (0, None))
+    yield measured("core.slam", lambda: core.slam(Params(), clip).world_from_camera, ate)
     many = ec3r_jax.stacked([Params(kernel_pixels=k) for k in np.linspace(1.5, 3, lanes)])
-    each = jax.vmap(core.slam, (0, None))
-    outs = warm(f"{lanes} lanes of core.slam", lambda: each(many, clip), repeat)
-    return {
-        "the ATE of run": ate(result.world_from_camera),
-        "the median error after bundle_adjust": float(np.median(info.errors)),
-        "the ATE of core.slam": ate(outs.world_from_camera[0]),
-    }
+
+    def worst(poses: np.ndarray) -> float:
+        return max(map(ate, poses))
+
+    yield measured("a lane of vmap", lambda: each(many, clip).world_from_camera, worst, lanes)
 
 
 def main(lanes: int = 256, vggt_too: bool = True, reference: bool = False) -> None:
-    """Exits with 1 if a result disagrees.
+    """Exits with 1 if a result disagrees, or differs between two calls.
 
     Args:
         lanes: Of core.slam.
@@ -71,24 +82,30 @@ def main(lanes: int = 256, vggt_too: bool = True, reference: bool = False) -> No
     """
     keep_compiled_programs()
     if reference:
-        return print(json.dumps(figures(1, False)))
-    print("on", jax.devices()[0].device_kind, flush=True)
+        return print(json.dumps(list(rows(CPU_LANES))))
+    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}")
     command, on_cpu = [sys.executable, __file__, "--reference"], {"JAX_PLATFORMS": "cpu"}
-    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, env=os.environ | on_cpu, **pipes) as peer:
-        ours, theirs = figures(lanes, True), json.loads(peer.communicate()[0])
-    for name, value in ours.items():
-        print(f"{name}: {value:.4g}, and on the CPU {theirs[name]:.4g}")
+    with subprocess.Popen(command, env=os.environ | on_cpu, stdout=subprocess.PIPE) as peer:
+        ours, theirs = list(rows(lanes)), [Row(*row) for row in json.loads(peer.communicate()[0])]
+    pairs = list(zip(ours, theirs, strict=True))
+    table(
+        "Work | First call, s | Warm, s | The CPU's, s | Times faster | Error | The CPU's",
+        ([*a[:3], b.warm, b.warm / a.warm, a.error, b.error] for a, b in pairs),
+    )
+    if memory := jax.devices()[0].memory_stats():
+        print(f"{lanes} lanes peak at {memory['peak_bytes_in_use'] / 1e9:.1f} GB", flush=True)
     if vggt_too:
-        poses = room.loop_path(60)[: vggt.FRAMES]
+        poses, model = room.loop_path(60)[: vggt.FRAMES], vggt.random_model("bfloat16")
         images = [room.render(pose, 400, vggt.WIDTH, vggt.HEIGHT)[0] for pose in poses]
-        seconds, count, _ = vggt.timed(vggt.random_model("bfloat16"), images)
-        print(
-            f"VGGT on {len(images)} frames: {seconds:.2f} s, {count / seconds / 1e12:.1f} TFLOP/s"
-        )
+        (_, count, first), (seconds, _, again) = (vggt.timed(model, images) for _ in range(2))
+        rate, is_same = count / seconds / 1e12, np.array_equal(first.depth, again.depth)
+        print(f"VGGT on {len(images)} frames: {seconds:.2f} s, {rate:.1f} TFLOP/s")
+        ours.append(Row("VGGT", seconds, seconds, 0.0, is_same))
     factor, margin = AGREEMENT
-    if wrong := [name for name in ours if not ours[name] <= factor * theirs[name] + margin]:
-        raise SystemExit(f"these disagree with the CPU's: {', '.join(wrong)}")
+    faults = [f"{a.work} disagrees" for a, b in pairs if not a.error <= factor * b.error + margin]
+    if faults := faults + [f"{row.work} does not repeat" for row in ours if not row.repeats]:
+        raise SystemExit("; ".join(faults))
+    print("All agree with the CPU, and repeat exactly.")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ec3r_jax.runtime.control import in_lanes, repeated, when
+from ec3r_jax.runtime.compilation import compiler_options
+from ec3r_jax.runtime.control import in_lanes, most_of_lanes, repeated, when
 
 
 def collatz(number):
@@ -23,6 +24,23 @@ def test_lanes_are_the_single_calls_with_and_without_jit():
         assert function(rows, np.array([1.0, 10]))["sum"].tolist() == [10, 32, 54]
     nested = jax.vmap(lanes, (None, 0))(rows, np.eye(2))["sum"]
     np.testing.assert_array_equal(nested, rows.T)
+
+
+def test_lanes_in_lockstep_are_the_single_calls(monkeypatch):
+    def halvings(number):
+        return when(number > 2, lambda n: repeated(n, lambda _, x: x / 2, 64.0), 1.0 * number)
+
+    compiler_options()  # They are found once, and must stay those of the real device.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    lanes = jax.vmap(in_lanes(lambda n: halvings(n["number"])))
+    for function in lanes, jax.jit(lanes):
+        assert function({"number": np.arange(5)}).tolist() == [0, 1, 2, 8, 4]
+
+
+def test_a_count_is_the_largest_of_all_lanes():
+    counts = np.array([[1, 4], [3, 2]])
+    assert jax.vmap(most_of_lanes)(counts[0]).tolist() == [4, 4]
+    assert (jax.vmap(jax.vmap(most_of_lanes))(counts) == 4).all()
 
 
 def test_lanes_spread_over_devices():
