@@ -1,5 +1,7 @@
 """What the traced programs ask of a compiler. A CPU would give the right numbers regardless."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from ec3r_jax.geometry.camera import Camera
 from ec3r_jax.geometry.matching import mutual_nearest
 from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.runtime.compilation import compiler_options, jit, known_options
+from ec3r_jax.runtime.threads import in_threads
 from ec3r_jax.solvers import pose_graph
 from ec3r_jax.solvers.banded import Ordering
 from ec3r_jax.solvers.kernels import cauchy
@@ -91,3 +94,14 @@ def test_this_xla_takes_the_option_that_makes_a_gpu_repeat_exactly():
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="these options are a CPU's")
 def test_this_xla_takes_the_options_that_keep_small_work_on_one_thread():
     assert {"xla_cpu_multi_thread_eigen", "xla_disable_hlo_passes"} <= set(compiler_options())
+
+
+def test_threads_that_come_at_once_trace_a_function_once():
+    traces = []
+
+    @jit
+    def doubled(x):
+        traces.append(time.sleep(0.05))
+        return 2 * x
+
+    assert in_threads(doubled, np.float32([1, 2, 3])) == [2, 4, 6] and len(traces) == 1

@@ -19,6 +19,7 @@ from ec3r_jax.surface.tsdf import fuse_mesh
 
 XYZ, DESK, KITCHEN = "tum_fr1_xyz", "tum_fr1_desk_start", "7scenes_redkitchen/seq-01"
 TSUKUBA, KITTI, EUROC = "tsukuba/images", "kitti/sequences/06", "euroc_v1_01_part"
+CABINET = "tum_fr3_cabinet/images"
 SPARSE = Settings(dense=False)
 
 
@@ -51,6 +52,14 @@ def test_trajectory_and_focal_length(shared, scored, name, ate, focal):
     assert result.quality.verdict == "good"
     assert result.intrinsics.focal_observable == (focal is not None)
     assert focal is None or abs(result.intrinsics.fx / focal - 1) < 0.05
+
+
+def test_lines_carry_the_path_round_a_blank_cabinet(shared, scored):
+    """Three of its frames have too few corners to be tracked at all."""
+    result = run(open_sequence(shared / "data" / CABINET), SPARSE)
+    figures = scored(CABINET, result)
+    assert figures["posed"] == 1 and figures["ate"] <= 0.03
+    assert result.quality.verdict != "failed"
 
 
 def test_rounding_does_not_put_the_focal_length_in_doubt(shared):

@@ -161,13 +161,14 @@ def score(
     cost = options.term_cost * len(free) + options.varying_cost * len(model.cameras.varying())
     cost += options.travel_cost * travels + options.mask_cost * (usable is not None)
     cost += options.centre_cost * _off_centre(model.cameras)
+    is_weak = (support < options.min_support) & (len(members) > 2 and travels)
     return Score(
         is_posed,
         np.where(held > 0, np.exp(logs / np.maximum(held, 1)), np.nan),
         coverage,
         support.astype(int),
         is_posed & ((coverage < options.min_coverage) | (suspect > options.max_moving)),
-        is_posed & (support < options.min_support) & (len(members) > 2 and travels),
+        np.isin(np.arange(count), members) & (is_weak | ~is_posed),
         suspect > options.max_moving,
         followed,
         consensus(graph, worth) / np.exp(cost),

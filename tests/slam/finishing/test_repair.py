@@ -9,7 +9,7 @@ from scenes import film
 from ec3r_jax import Settings, configure, reconstruct, select_model, start
 from ec3r_jax.evaluation import room
 from ec3r_jax.evaluation.alignment import fit_similarity
-from ec3r_jax.slam.finishing import candidates
+from ec3r_jax.slam.finishing import candidates, switches
 from ec3r_jax.slam.finishing.reposing import reposed
 from ec3r_jax.slam.finishing.switches import jumps
 from ec3r_jax.slam.running import advance_all
@@ -70,3 +70,26 @@ def test_a_change_of_lens_is_a_jump_and_setting_off_is_not():
     assert not jumps(setting_off).any()
     setting_off[16] += 0.4
     np.testing.assert_allclose(jumps(setting_off), 0.4 * (np.arange(21) == 16))
+
+
+def test_a_shot_beyond_a_cut_is_tried_with_each_lens(chain, monkeypatch):
+    footage = chain[1].footage
+    count, growth = len(footage.keyframes), np.zeros(len(POSES))
+    cut, jump = count // 3, 2 * count // 3
+    growth[footage.keyframes[jump].frame] = 0.3
+    monkeypatch.setattr(switches, "_growth", lambda _: growth)
+    assert len(switches.switched(footage)) == 1
+    matches = {(i, j): m for (i, j), m in footage.graph.matches.items() if i >= cut or j < cut}
+    guesses = switches.switched(footage._replace(graph=replace(footage.graph, matches=matches)))
+    offsets = [own["focal"][[0, cut, jump]] - own["focal"][cut] for own in guesses]
+    np.testing.assert_allclose(offsets, [[0, 0, 0.3], [0.3, 0, 0.3]], atol=1e-5)
+
+
+def test_video_whose_overlay_made_every_frame_a_keyframe_is_not_photos(chain):
+    footage = chain[1].footage
+    times = footage.history.times[: len(footage.keyframes)]
+    footage = footage._replace(history=replace(footage.history, times=times))
+    assert footage.is_photos() and not footage._replace(masked_as="overlay").is_photos()
+    track = np.arange(footage.graph.track.size).reshape(footage.graph.track.shape)
+    fleeting = replace(footage.graph, track=track)
+    assert footage._replace(masked_as="overlay", graph=fleeting).is_photos()
