@@ -132,6 +132,8 @@ def made(shared: Path, name: str, folder: Path) -> tuple[str, Path]:
     elif name in harder.CASES:
         source, write = harder.CASES[name]
         write(awkward, shared / "data" / source, folder)
+    elif name.startswith("blank"):
+        name += f" ({harder.write_blank_world(worlds, int(name.split()[1]), folder)})"
     else:
         name += f" ({worlds.write_world(int(name.split()[1]), folder)})"
     return name, next(path for path in (folder / "images", folder / "video.mp4") if path.exists())
@@ -180,6 +182,7 @@ def main(
     seeds: tuple[int, ...] = (0,),
     strides: tuple[int, ...] = (1,),
     worlds: tuple[int, int] = (0, 20),
+    blank: tuple[int, int] = (0, 0),
     colmap: bool = False,
     evidence: Path | None = None,
     weighing: str = "fixed",
@@ -191,6 +194,7 @@ def main(
         shared: The folder with data/, score.py, awkward.py and colmap_peer.py.
         only: Run only the inputs whose names hold one of these words.
         worlds: The first seed of worlds.py, and the one after the last.
+        blank: Likewise, of worlds in which most faces have no texture.
         evidence: A file to which each run is added, for experiments/verdict.py.
         colmap: Also run COLMAP, which takes most of the time.
         weighing: The setting of that name.
@@ -205,6 +209,7 @@ def main(
     rows, chosen = [], Settings(dense=False, weighing=weighing, thresholds=thresholds or {})
     names = [*SEQUENCES, *awkward.CASES, *harder.CASES]
     names += [f"world {seed}" for seed in range(*worlds)]
+    names += [f"blank {seed}" for seed in range(*blank)]
     for short in (name for name in names if any(word in name for word in only or [""])):
         with tempfile.TemporaryDirectory() as scratch:
             name, source = made(shared, short, folder := Path(scratch))

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
+from unittest import mock
+
+import numpy as np
 
 TSUKUBA, DESK = "tsukuba", "tum_fr1_desk_start"
 
@@ -39,3 +42,21 @@ CASES: dict[str, tuple[str, Callable[[ModuleType, Path, Path], None]]] = {
     "moving_object_on_the_desk": (DESK, partial(_moving_object, first=20)),
 }
 """The sequence that each is made from, and how."""
+
+
+def write_blank_world(worlds: ModuleType, seed: int, target: Path) -> str:
+    """As `worlds.write_world`, with a plain lens and three faces in four of one even grey."""
+    textured = worlds.scene
+
+    def scene(*arguments: object) -> list:
+        panels = textured(*arguments)
+        random = np.random.default_rng(len(panels) + int(panels[0].picture.sum()))
+        return [
+            p
+            if random.random() < 0.25
+            else p._replace(picture=np.full_like(p.picture, random.integers(70, 230)))
+            for p in panels
+        ]
+
+    with mock.patch.multiple(worlds, scene=scene, LENSES={"pinhole": 3, "barrel": 1}):
+        return str(worlds.write_world(seed, target))

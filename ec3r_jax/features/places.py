@@ -17,6 +17,8 @@ def hashed_place(descriptors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " e
     This is VLAD with random hyperplanes for a vocabulary. Whitening comes first, or else a cell's
     sum would say more about the cell than about the image.
     """
+    if not len(descriptors):
+        return np.zeros(WIDTH << HASH_BITS, np.float32)
     centred = (descriptors - descriptors.mean(0)).astype(np.float32, copy=False)
     variance, axes = eigh(centred.T @ centred, check_finite=False, driver="evd")
     whitening = axes / np.sqrt(variance + 0.5 * variance.mean() + 1e-9) @ axes.T

@@ -39,6 +39,8 @@ BIN, WIDEST = 0.002, 1.6
 """In the logarithm of a plane's distance: the step of the search, and how far it goes."""
 PARALLAX = 4.0
 """In pixels. A point with less measures no way."""
+OPEN = 0.3
+"""The standard deviation of the logarithm of a scale that nothing carries."""
 PACE = np.log(3)
 """A camera's speed seldom changes by more at a turn."""
 

@@ -321,7 +321,9 @@ def _may_follow_lines(model: Segment, score: Score) -> bool:
     """Whether it is one pinhole's, in order, and ends before the footage does."""
     is_plain = model.cameras.is_simple() and not (model.cameras.varying() or model.footage.wobbles)
     is_open = not score.posed[model.footage.shot >= 0].all()
-    return bool(is_open and is_plain and model.fit and model.travels and model.ordered)
+    steps = [(i, i + 1) in model.footage.graph.matches for i in model.members.tolist()[:-1]]
+    is_in_order = 2 * sum(steps) > len(steps)
+    return bool(is_open and is_plain and is_in_order and model.fit and model.travels)
 
 
 def _along_lines(model: Segment) -> Segment | None:

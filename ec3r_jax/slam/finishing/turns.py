@@ -7,6 +7,7 @@ import numpy as np
 from ec3r_jax.sfm import scale
 from ec3r_jax.sfm.covariance import by_centres
 from ec3r_jax.sfm.lines import of_lines
+from ec3r_jax.sfm.scale import OPEN
 from ec3r_jax.slam.finishing.refinement import finely_adjusted
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.uncertainty import posterior_of
@@ -21,8 +22,8 @@ SMALL = 0.006, 0.015
 """A smaller change is not made: at first, and when the planes are asked again."""
 KEPT = 0.97
 """A change that leaves a smaller share of the consensus has torn a loop, and is taken back."""
-OPEN, VOTED = 0.3, 0.03
-"""The standard deviation of the scale's logarithm if they do not, and at a lead of 1 if they do."""
+VOTED = 0.03
+"""The standard deviation of the scale's logarithm, if the planes decide at a lead of 1."""
 
 
 def with_scale_carried(segment: Segment, coarse: Segment, recorded: bool) -> Segment:

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from ec3r_jax.sfm.cameras import OVERCONFIDENCE, CameraModel, Freedom
 from ec3r_jax.sfm.covariance import WIDTH, Linearised, Posterior, by_centres, motion_prior
+from ec3r_jax.sfm.lines import of_lines
+from ec3r_jax.sfm.scale import OPEN
 from ec3r_jax.sfm.triangulation import mean_depths
 from ec3r_jax.slam.finishing.lens_models import UNMEASURED
 from ec3r_jax.slam.finishing.segments import Segment
@@ -38,8 +40,8 @@ class Evidence(NamedTuple):
     shutter: Float[np.ndarray, "n 3 s"]
     """A random error in each image's correction of the rolling shutter."""
     unseen: Float[np.ndarray, "n 3 s"]
-    """A focal length that the motion hardly shows, the scale after a turn on the spot, and the
-    first step of an adjustment that was left out."""
+    """A focal length that the motion hardly shows, the scale after a turn on the spot or a weak
+    link, and the first step of an adjustment that was left out."""
 
 
 FACTORS = Evidence(*np.array([1.1, 0.3, 0.7, 0.05, 0.2, 0.5, 1.0]))
@@ -89,6 +91,7 @@ def evidence(segment: Segment, focal_doubt: float) -> Evidence | None:
     unseen = [
         sigma * turn.grown(centres, turn.far_side(segment)) for turn, sigma in segment.turns.items()
     ]
+    unseen += _beyond_weak_links(segment)
     if focal_doubt and not cameras.is_fixed("focal"):
         columns = system.column("focal")
         along = posterior.steps(np.isin(np.arange(len(gradient)), columns).astype(float))
@@ -106,6 +109,17 @@ def evidence(segment: Segment, focal_doubt: float) -> Evidence | None:
         moves(posterior.steps(system.hessian[:, system.column("readout")] @ readouts)),
         np.stack(unseen or [0 * centres], 2) * len(unseen) ** 0.5,
     )
+
+
+def _beyond_weak_links(segment: Segment) -> list[Float[np.ndarray, "n 3"]]:
+    """So few points are mostly on edges or wrong, and carry no scale, whatever their posterior."""
+    centres, is_weak = segment.world_from_camera[:, :3, 3], segment.score.weak[segment.members]
+    for factor in segment.factors:
+        if factor.sets != "nothing" or of_lines([factor]):
+            is_weak[factor.keyframes] = False
+    rows = np.arange(len(centres))[:, None]
+    firsts = np.flatnonzero(is_weak & ~np.r_[True, is_weak[:-1]])
+    return [OPEN * (centres - centres[row]) * (rows > row) for row in firsts]
 
 
 def posterior_of(segment: Segment, system: Linearised) -> Posterior:

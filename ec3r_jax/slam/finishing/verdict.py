@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ec3r_jax.sfm.scale import OPEN
 from ec3r_jax.slam.finishing.cameras import OBSERVABLE, focal_doubt, focal_sigma
 from ec3r_jax.slam.finishing.map_error import placement_sigma
 from ec3r_jax.slam.finishing.segments import Segment
-from ec3r_jax.slam.finishing.turns import OPEN
 from ec3r_jax.slam.finishing.uncertainty import Uncertainty, uncertainty
 from ec3r_jax.slam.results import Cause, Finding, Quality, Verdict
 
