@@ -94,16 +94,19 @@ class Score(NamedTuple):
         """Whether a better lens might be all that it needs."""
         return bool(np.mean((self.contradicted | self.weak)[self.posed]) < 0.1)
 
-    def gain_over(self, other: "Score", options: Selection) -> float:
-        """Positive if this one is better. Errors are compared in the images that both pose."""
+    def sharpness_over(self, other: "Score") -> float:
+        """By how much the logarithm of its error is lower, in the images that both pose."""
         ratios = np.log(self.error / other.error)
-        sharper = -np.nanmean(ratios) if np.isfinite(ratios).any() else 0.0
+        return float(-np.nanmean(ratios)) if np.isfinite(ratios).any() else 0.0
+
+    def gain_over(self, other: "Score", options: Selection) -> float:
+        """Positive if this one is better."""
         gain = np.log((self.consensus + 1e-9) / (other.consensus + 1e-9))
         # Repeated structure can outvote the truth, but only by tearing tracks that were followed.
         held = {pair for pair, share in other.followed.items() if share > 0.7}
         if not other.contradicted.any() and held & self.torn():
             return -np.inf
-        return float(gain + options.error_cost * sharper - options.margin)
+        return float(gain + options.error_cost * self.sharpness_over(other) - options.margin)
 
 
 def score(

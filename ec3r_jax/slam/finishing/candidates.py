@@ -29,6 +29,8 @@ FLAT_PIXELS = 1.5
 """Rotation is tried only if homographies leave three in four tracks nearer than this."""
 STILL = 0.2
 """Or, for a panorama, if its path is shorter than this share of the distance to the scene."""
+SHARPER = 0.4
+"""In the logarithm of the error on held-out observations."""
 MIN_ADOPTED = 8
 """Keyframes. A shorter chain says too little of its lens to be built on."""
 MIN_SPARED, SPARED_SHARE = 50, 0.4
@@ -125,11 +127,20 @@ def _only_turning(model: Segment) -> Segment:
 
 
 def _with_richer_camera(model: Segment) -> Segment:
-    """Takes the likeliest model that proves better, and goes on from there."""
+    """Takes the likeliest model that proves better, and goes on from there.
+
+    One that is far sharper and still loses has the right lens in a false minimum. It is grown anew.
+    """
     for cameras in promising(model).values():
-        rival = coarsely_adjusted(replace(model, cameras=cameras))
-        if _is_real(rival.cameras) and better(model, rival)[0] is rival:
+        if not _is_real((rival := coarsely_adjusted(replace(model, cameras=cameras))).cameras):
+            continue
+        if better(model, rival)[0] is rival:
             return _with_richer_camera(rival)
+        is_new = family(cameras) not in model.footage.rebuilt_with
+        if is_new and rival.score.sharpness_over(model.score) > SHARPER:
+            grown = _grown(model.footage, _own_lens(rival))
+            if grown and better(model, grown)[0] is grown:
+                return grown
     return model
 
 
@@ -196,8 +207,7 @@ def _repaired(model: Segment) -> Segment:
     first = np.searchsorted(model.members, [run.start for run in runs]).tolist()
     kept = [model.window(range(i, i + len(run))) for i, run in zip(first, runs, strict=True)]
     kept.sort(key=lambda piece: -len(piece.members))
-    cameras = replace(model.cameras_of(range(count)), freedom=model.cameras.freedom)
-    return _from_pieces(model.footage, cameras, kept, _may_move(model)) or model
+    return _from_pieces(model.footage, _own_lens(model), kept, _may_move(model)) or model
 
 
 def _may_move(model: Segment) -> bool:
@@ -233,7 +243,13 @@ def _lens_to_start_from(model: Segment) -> CameraModel:
     footage = model.footage
     if not footage.rebuilt_with or family(model.cameras) == family(footage.cameras):
         return footage.cameras
-    return replace(model.cameras_of(range(len(footage.keyframes))), freedom=model.cameras.freedom)
+    return _own_lens(model)
+
+
+def _own_lens(model: Segment) -> CameraModel:
+    """Of all the footage's keyframes."""
+    every = range(len(model.footage.keyframes))
+    return replace(model.cameras_of(every), freedom=model.cameras.freedom)
 
 
 def _rebuilt(model: Segment) -> Segment:
