@@ -53,8 +53,12 @@ class Selection(NamedTuple):
     min_gain: float = 0.03
     """A richer camera is tried if it promises to lower the squared error by this share, for
     each term that it lets vary."""
+    min_fine_gain: float = 0.06
+    fine_margin: float = 0.1
+    """One that lost is tried again if it promises the first share on the aligned patches, and then
+    wins if it lowers their median error by the second."""
     min_wobble: float = 0.3
-    """Likewise for a wobble."""
+    """A wobble is tried if it promises this share."""
     min_coverage: float = 0.45
     """An image is contradicted if less of it is explained."""
     max_moving: float = 0.2

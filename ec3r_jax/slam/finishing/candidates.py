@@ -18,8 +18,9 @@ from ec3r_jax.sfm.triangulation import mean_depths
 from ec3r_jax.slam.finishing import panoramas, rebuilding, rectifying, steadying, subject
 from ec3r_jax.slam.finishing.coarse import coarsely_adjusted
 from ec3r_jax.slam.finishing.footage import Footage
-from ec3r_jax.slam.finishing.lens_models import family, promises, promising
+from ec3r_jax.slam.finishing.lens_models import family, promises, promising, shown_by_patches
 from ec3r_jax.slam.finishing.lens_priors import is_guess
+from ec3r_jax.slam.finishing.refinement import finely_adjusted
 from ec3r_jax.slam.finishing.segments import Segment
 from ec3r_jax.slam.finishing.sensor_fusion import Fusion
 from ec3r_jax.slam.finishing.switches import switched
@@ -142,6 +143,25 @@ def _with_richer_camera(model: Segment) -> Segment:
             if grown and better(model, grown)[0] is grown:
                 return grown
     return model
+
+
+def on_appeal(coarse: Segment, recorded: bool) -> tuple[Segment, Segment]:
+    """A segment and its fine adjustment, with a richer camera if aligned patches bear one out.
+
+    They are several times as exact as tracks, in whose noise a zoom before a wall can hide.
+    """
+    fine = finely_adjusted(coarse, recorded)
+    if coarse.factors or not (fine.fit and (cameras := shown_by_patches(fine, coarse))):
+        return coarse, fine
+    rival = coarsely_adjusted(replace(coarse, cameras=cameras))
+    if (
+        not _is_real(rival.cameras)
+        or rival.score.contradicted.sum() > coarse.score.contradicted.sum()
+    ):
+        return coarse, fine
+    found, margin = finely_adjusted(rival, recorded), coarse.footage.options.selection.fine_margin
+    is_sharper = found.fit and found.fit.noise < (1 - margin) * fine.fit.noise
+    return (rival, found) if is_sharper else (coarse, fine)
 
 
 def _is_real(cameras: CameraModel) -> bool:

@@ -27,14 +27,23 @@ def promising(segment: Segment) -> dict[str, CameraModel]:
     if footage.is_mixed() and "lenses" in gains:
         gains["lenses"] = np.inf
 
-    def rank(name: str) -> float:
-        """Models stand in for each other, so one with a single new unknown goes first."""
-        freed = [f for n, f in models[name].freedom.items() if f != segment.cameras.freedom.get(n)]
-        return -gains[name] / (1 + (len(freed) > 1 or any(f.varies() for f in freed)))
-
-    ranked = sorted(gains, key=rank)
+    ranked = sorted(gains, key=lambda name: -gains[name] / _terms(models[name], segment))
     found = {n: models[n] for n in ranked if gains[n] > footage.options.selection.min_gain}
     return {"fisheye": _as_fisheye(segment.cameras)} | found if _may_be_fisheye(segment) else found
+
+
+def shown_by_patches(fine: Segment, coarse: Segment) -> CameraModel | None:
+    """The likeliest richer cameras for `coarse`, if its fine adjustment still pulls for them."""
+    models, gains = dict(_richer(coarse)), promises(fine)
+    worth = {name: gains.get(name, 0) / _terms(own, coarse) for name, own in models.items()}
+    best = max(worth, key=worth.__getitem__)
+    return models[best] if worth[best] > coarse.footage.options.selection.min_fine_gain else None
+
+
+def _terms(cameras: CameraModel, segment: Segment) -> int:
+    """Models stand in for each other, so one with a single new unknown counts double."""
+    freed = [f for n, f in cameras.freedom.items() if f != segment.cameras.freedom.get(n)]
+    return 1 + (len(freed) > 1 or any(f.varies() for f in freed))
 
 
 def promises(segment: Segment) -> dict[str, float]:

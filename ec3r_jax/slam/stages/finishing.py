@@ -12,14 +12,17 @@ from ec3r_jax.runtime.timing import scope
 from ec3r_jax.sfm.lines import of_lines
 from ec3r_jax.slam.finishing.assembly import Frames, map_of, to_result, views_of
 from ec3r_jax.slam.finishing.candidates import (
+    CAMERA,
     PANORAMA,
     Candidate,
     adjusted_after,
     as_panorama,
     better,
+    on_appeal,
 )
 from ec3r_jax.slam.finishing.chain import chain, unmatched
 from ec3r_jax.slam.finishing.coarse import coarsely_adjusted
+from ec3r_jax.slam.finishing.lens_models import promising
 from ec3r_jax.slam.finishing.overlays import masked
 from ec3r_jax.slam.finishing.panoramas import is_tagged
 from ec3r_jax.slam.finishing.refinement import finely_adjusted
@@ -70,14 +73,18 @@ def refine(system: System, model: Segment, recorded: bool = False) -> Segment:
 
     If `recorded`, it keeps what a replay needs. It cannot be traced.
     """
-    model = _with_masks(model.under(system.options))
+    model = model.under(system.options)
+    is_contested = CAMERA in system.candidates and model.fit and model.travels and promising(model)
+    model = _with_masks(model)
     fusion, frame, done = Fusion.of(model.footage), None, list[Segment]()
     if np.isin(fusion.history.reference, model.members).sum() < 2:
         raise unmatched(fusion.history)
     for segment in counted("finishing 3/4: refining segments", model.every()):
         if done and system.settings.refine:
             segment = adjusted_after(done[0], segment)
-        segment, frame = _refined(system, fusion, segment, frame, recorded)
+        segment, frame = _refined(
+            system, fusion, segment, frame, recorded, bool(is_contested and not done)
+        )
         if segment.fit and not segment.fit.converged:
             segment = segment.warned("the refinement ran out of iterations before it settled")
         done.append(segment)
@@ -128,7 +135,12 @@ def _with_masks(model: Segment) -> Segment:
 
 
 def _refined(
-    system: System, fusion: Fusion, segment: Segment, frame: PriorFrame | None, recorded: bool
+    system: System,
+    fusion: Fusion,
+    segment: Segment,
+    frame: PriorFrame | None,
+    recorded: bool,
+    is_contested: bool,
 ) -> tuple[Segment, PriorFrame | None]:
     """In its final unit and frame. The first segment that pose priors place decides that frame."""
     tracks = segment.tracks
@@ -156,4 +168,8 @@ def _refined(
         segment = coarsely_adjusted(segment)
     if segment.fit and segment.fit.coarse is not None:
         return segment, frame
-    return with_scale_carried(finely_adjusted(segment, recorded), segment, recorded), frame
+    if is_contested:
+        segment, fine = on_appeal(segment, recorded)
+    else:
+        fine = finely_adjusted(segment, recorded)
+    return with_scale_carried(fine, segment, recorded), frame
