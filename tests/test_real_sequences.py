@@ -62,6 +62,24 @@ def test_lines_carry_the_path_round_a_blank_cabinet(shared, scored):
     assert result.quality.verdict != "failed"
 
 
+@pytest.mark.parametrize(
+    ("seed", "words"), [(307, "orbit squeezed"), (411, "walk switched"), (508, "robot pinhole")]
+)
+def test_a_world_is_right_or_not_good(shared, tmp_path, seed, words):
+    """Only patches show the first's lens, the second's changes at a cut, and one weak keyframe
+    in a turn loses the third's scale."""
+    subprocess.run([sys.executable, shared / "worlds.py", str(seed), tmp_path], check=True)
+    assert (tmp_path / "world.txt").read_text().startswith(words)
+    result = run(open_sequence(tmp_path / "images"), SPARSE)
+    ours, truth = (
+        result.world_from_camera[:, :3, 3],
+        np.loadtxt(tmp_path / "groundtruth.txt")[:, 1:4],
+    )
+    misses = fit_similarity(ours, truth).apply(ours) - truth
+    is_right = np.sum(misses**2, 1).mean() < 0.005**2 * truth.var(0).sum()
+    assert is_right == (result.quality.verdict == "good") and (is_right or seed == 508)
+
+
 def test_rounding_does_not_put_the_focal_length_in_doubt(shared):
     result = run(open_sequence(shared / "data" / DESK, stride=2), SPARSE)
     assert result.intrinsics.focal_observable and result.quality.verdict == "good"

@@ -139,7 +139,7 @@ def _with_richer_camera(model: Segment) -> Segment:
             return _with_richer_camera(rival)
         is_new = family(cameras) not in model.footage.rebuilt_with
         if is_new and rival.score.sharpness_over(model.score) > SHARPER:
-            grown = _grown(model.footage, _own_lens(rival))
+            grown = _grown(model.footage, rival.lens())
             if grown and better(model, grown)[0] is grown:
                 return grown
     return model
@@ -227,7 +227,7 @@ def _repaired(model: Segment) -> Segment:
     first = np.searchsorted(model.members, [run.start for run in runs]).tolist()
     kept = [model.window(range(i, i + len(run))) for i, run in zip(first, runs, strict=True)]
     kept.sort(key=lambda piece: -len(piece.members))
-    return _from_pieces(model.footage, _own_lens(model), kept, _may_move(model)) or model
+    return _from_pieces(model.footage, model.lens(), kept, _may_move(model)) or model
 
 
 def _may_move(model: Segment) -> bool:
@@ -263,13 +263,7 @@ def _lens_to_start_from(model: Segment) -> CameraModel:
     footage = model.footage
     if not footage.rebuilt_with or family(model.cameras) == family(footage.cameras):
         return footage.cameras
-    return _own_lens(model)
-
-
-def _own_lens(model: Segment) -> CameraModel:
-    """Of all the footage's keyframes."""
-    every = range(len(model.footage.keyframes))
-    return replace(model.cameras_of(every), freedom=model.cameras.freedom)
+    return model.lens()
 
 
 def _rebuilt(model: Segment) -> Segment:

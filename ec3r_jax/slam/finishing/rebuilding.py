@@ -140,7 +140,7 @@ def along_lines(model: Segment) -> Segment | None:
         keyframe = footage.keyframes[index]
         return straight_edges(np.asarray(keyframe.image), keyframe.mask)
 
-    cameras = replace(model.cameras_of(range(len(footage.shot))), freedom=model.cameras.freedom)
+    cameras = model.lens()
     usable = np.ones(footage.graph.pixels.shape[:2], bool) if model.usable is None else model.usable
     mapper = _adopted(Mapper(footage.graph, key, for_growth(cameras), usable.copy(), False), model)
     mapper.edges = edges

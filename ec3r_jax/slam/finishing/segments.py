@@ -191,6 +191,11 @@ class Segment(Reconstruction):
             found = found.with_values(focal=np.where(own, found["focal"], prior["focal"]))
         return found.fixed(*(name for name in found.freedom if name not in found.varying()))
 
+    def lens(self) -> CameraModel:
+        """Of all the footage's keyframes, and as free as its own."""
+        every = range(len(self.footage.keyframes))
+        return replace(self.cameras_of(every), freedom=self.cameras.freedom)
+
     def warned(self, message: str) -> Self:
         first, last = self.cameras.time[[0, -1]]
         return replace(self, warnings=(*self.warnings, f"in frames {first} to {last}, {message}"))
