@@ -10,6 +10,7 @@ from typing import Literal, get_args
 
 import numpy as np
 import tyro
+from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax import Gps, Sensors, Settings, open_sequence, run
@@ -24,7 +25,15 @@ from ec3r_jax.slam.sensors import ekf, preintegration
 from ec3r_jax.user_cache import keep_compiled_programs
 
 Study = Literal[
-    "metric", "preintegration", "inertial", "rig", "priors", "gps", "velocity", "surfels"
+    "metric",
+    "rare_depth",
+    "preintegration",
+    "inertial",
+    "rig",
+    "priors",
+    "gps",
+    "velocity",
+    "surfels",
 ]
 XYZ, KITCHEN = "tum_fr1_xyz", "7scenes_redkitchen/seq-01"
 KITTI, EUROC = "kitti/sequences/06", "euroc_v1_01_part"
@@ -54,6 +63,22 @@ def metric(data: Path) -> None:
     for name, sensor in ((XYZ, "depth"), (KITCHEN, "depth"), (KITTI, "stereo"), (EUROC, "imu")):
         result = run(open_sequence(data / name, use=[sensor]), SPARSE)
         report(f"{name} --use {sensor}", result, read_ground_truth(data / name))
+
+
+def rare_depth(folder: Path) -> None:
+    """With no calibration. Both errors are after a Sim(3) alignment, so that they compare."""
+    plain, truth = (
+        list(open_sequence(folder / "images", stop=61)),
+        read_ground_truth(folder / "images"),
+    )
+    sensed = list(plain)
+    for index in range(0, len(plain), 6):
+        depth = np.asarray(Image.open(folder / "true_depth" / f"{index:06}.png"), np.float32)
+        sensed[index] = replace(plain[index], depth=depth / 1000)
+    for captures, use in ((plain, ()), (sensed, ("depth",))):
+        result = run(captures, replace(SPARSE, use=use))
+        found = compare(Trajectory(result.times, result.world_from_camera), truth)
+        print(f"use={use}: ATE {found.ate:.4f}, scale {found.truth_from_run.scale:.3f}")
 
 
 def against_gtsam(data: Path) -> None:
@@ -182,6 +207,7 @@ def main(
     for study in studies:
         {
             "metric": lambda: metric(data),
+            "rare_depth": lambda: rare_depth(data / "tartanair"),
             "preintegration": lambda: against_gtsam(data),
             "inertial": lambda: inertial(data),
             "rig": rig,

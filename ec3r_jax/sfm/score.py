@@ -96,7 +96,8 @@ class Score(NamedTuple):
 
     def is_plausible(self) -> bool:
         """Whether a better lens might be all that it needs."""
-        return bool(np.mean((self.contradicted | self.weak)[self.posed]) < 0.1)
+        is_faulty = self.contradicted | self.weak
+        return bool(np.mean(is_faulty[self.posed | is_faulty]) < 0.1)
 
     def sharpness_over(self, other: "Score") -> float:
         """By how much the logarithm of its error is lower, in the images that both pose."""
@@ -168,14 +169,15 @@ def score(
     cost = options.term_cost * len(free) + options.varying_cost * len(model.cameras.varying())
     cost += options.travel_cost * travels + options.mask_cost * (usable is not None)
     cost += options.centre_cost * _off_centre(model.cameras)
+    is_member = np.isin(np.arange(count), members)
     is_weak = (support < options.min_support) & (len(members) > 2 and travels)
     return Score(
         is_posed,
         np.where(held > 0, np.exp(logs / np.maximum(held, 1)), np.nan),
         coverage,
         support.astype(int),
-        is_posed & ((coverage < options.min_coverage) | (suspect > options.max_moving)),
-        np.isin(np.arange(count), members) & (is_weak | ~is_posed),
+        is_member & ((coverage < options.min_coverage) | (suspect > options.max_moving)),
+        is_member & (is_weak | ~is_posed),
         suspect > options.max_moving,
         followed,
         consensus(graph, worth) / np.exp(cost),
