@@ -65,9 +65,9 @@ def test_a_run_that_borrows_its_tracking_is_the_whole_run(folders):
 
 
 def test_the_replay_of_a_drive_follows_real_runs_and_its_slope_is_roughly_theirs(shared):
-    """The focal length is unobservable here; see the limits in docs/gradients.md."""
+    """The focal length is unobservable here, so a smaller change is lost in the runs' jitter."""
     trial, name = open_trial(shared / "data/kitti/sequences/06", Settings()), "refinement_pixels"
-    local, values = trial.recorded(trial.values), trial.values[name] * np.array([0.8, 1.2])
+    local, values = trial.recorded(trial.values), trial.values[name] * np.array([1.0, 2.0])
     real = [trial.loss({name: value}) for value in values.tolist()]
     replayed = [local({**trial.values, name: value})[0] for value in values.tolist()]
     np.testing.assert_allclose(replayed, real, rtol=0.03)
