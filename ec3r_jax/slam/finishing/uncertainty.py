@@ -20,6 +20,9 @@ FITTED_EXTENT = 8.0
 """In depths of the scene. The growth with a path's extent ends at the longest of the fit."""
 FINEST = 0.05
 """In pixels. A smaller error only shows that few points have more than two views."""
+PLIANT = 0.005, 3.0
+"""A lens that differs between images takes up much of any misfit. So beyond this relative error,
+what is left counts for more, up to this factor."""
 MEASURED = 0.03, 0.01
 """What a sensor knows of a step, as a share of a usual one, and of a turn."""
 
@@ -66,6 +69,9 @@ def uncertainty(segment: Segment, focal_doubt: float) -> Uncertainty:
         aligned(centres[end], moves[end])[1] for end in (slice(third), slice(-third, None))
     )
     sigma = np.sqrt(np.sum(aligned(centres, moves)[0] ** 2, (1, 2)))
+    if segment.cameras.varying():
+        relative = np.sqrt(np.mean(sigma**2) / (centres.var(0).sum() + 1e-30))
+        sigma *= np.clip(relative / PLIANT[0], 1, PLIANT[1])
     return Uncertainty(sigma, float(np.linalg.norm(early - late)))
 
 
