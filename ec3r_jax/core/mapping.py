@@ -161,10 +161,8 @@ def _with_submap(
     decoded, anchor_node = submap.posed_points(stored.points), keyframes.node[run.anchor]
     update = Decoded(stored, decoded, anchor_node, jnp.where(is_reference, waiting, -1), lasting)
     state, info = map_update(params, run.state, update)
-    (held, _, gains), enters = (
-        absorbed(params, update, info.registration, rows > 0),
-        info.registered & lasting,
-    )
+    held, _, gains = absorbed(params, update, info.registration, rows > 0)
+    enters = info.registered & lasting
     node = jnp.where(lasting & (rows > 0), graph.node_count, anchor_node)
     moved = row_of(keyframes, members)._replace(node=node, held=held)
     wanted = info.registered & is_member & gains

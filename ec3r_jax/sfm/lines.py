@@ -46,6 +46,11 @@ def flattened(camera: Camera, edges: Segments) -> Segments:
     return camera.rays(edges)[..., :2]
 
 
+def plane_normals(edges: Segments) -> Float[np.ndarray, "m 3"]:
+    """Of the plane through the camera and each edge. They are not unit vectors."""
+    return np.cross(*_homogeneous(edges).swapaxes(0, 1))
+
+
 def projected(ends: Float[np.ndarray, "*l 2 4"], poses: Float[np.ndarray, "*l 4 4"]) -> Segments:
     """NaN behind the camera."""
     seen = ends @ poses[..., :3, :].mT
@@ -72,7 +77,7 @@ def triangulated(
     rays, moves = _homogeneous(flat[0]), np.linalg.inv(world_from_camera) @ world_from_camera[0]
     limit, source, proposed = LIMIT / float(camera.focal), [np.zeros(0, int)], [np.zeros((0, 2, 4))]
     for own, move in zip(flat[1:], moves[1:], strict=True):
-        planes = np.cross(*_homogeneous(own).swapaxes(0, 1)) @ move[:3]
+        planes = plane_normals(own) @ move[:3]
         rho = -(rays @ planes[:, :3].T).mT / (planes[:, 3:] + 1e-30)
         ends = np.concatenate([np.repeat(rays[:, None], len(own), 1), rho[..., None]], -1)
         is_real = (rho.min(-1) > 0) & (rho.max(-1) < 4 * rho.min(-1))

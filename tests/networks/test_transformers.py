@@ -22,9 +22,10 @@ def test_chunked_attention_is_plain_attention(backend, monkeypatch):
 
 
 def test_attention_never_holds_all_the_scores():
-    x = jax.ShapeDtypeStruct((2, 40_000, 64), jnp.float32)
+    length = 8000 if jax.default_backend() == "cpu" else 40_000  # A GPU holds more at once.
+    x = jax.ShapeDtypeStruct((2, length, 64), jnp.float32)
     program = jax.jit(transformer.attend).lower(x, x, x).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 40_000**2 * 4 / 5
+    assert program.memory_analysis().temp_size_in_bytes < length**2 * 4 / 5
 
 
 def test_bfloat16_is_close_and_leaves_the_heads_alone(tiny, tiny_model):

@@ -33,7 +33,7 @@ def grow_by_lines(mapper: Mapper, free: set[int]) -> bool:
 
 def _located(mapper: Mapper, last: int, index: int) -> Placed | None:
     assert mapper.edges is not None
-    members, (pose, usual) = sorted(mapper.placed), mapper.placed[last]
+    members = sorted(mapper.placed)
     views = [members[row] for row in lines.nearest_in_time(members, members.index(last))]
     cameras, poses, _ = mapper.posed(views)
     camera = cameras.pinhole()
@@ -46,7 +46,7 @@ def _located(mapper: Mapper, last: int, index: int) -> Placed | None:
     if move is None:
         return None
     move[:3, 3] *= usual
-    return Placed(pose @ np.linalg.inv(move), float(usual))
+    return Placed(poses[0] @ np.linalg.inv(move), float(usual))
 
 
 def resected(
@@ -66,7 +66,7 @@ def resected(
     chance = np.exp(-4 * np.sum(odd[:, line, edge] ** 2, 0))
     chance *= (length**2 / (np.bincount(line, chance, len(ends)) + 0.1))[line]
     ends, edges, firsts = ends[line], edges[edge], np.unique(line, return_index=True)[1]
-    planes = np.cross(*np.dstack([edges, np.ones(edges.shape[:2])]).swapaxes(0, 1))
+    planes = lines.plane_normals(edges)
     planes /= np.hypot(planes[:, :1], planes[:, 1:2])
 
     def explained(moves: np.ndarray, pixels: float) -> tuple[np.ndarray, np.ndarray]:

@@ -81,10 +81,13 @@ class Footage(NamedTuple):
         return shutter.scan(shutter.axis_of(self.history), self.size())
 
     def is_photos(self) -> bool:
+        is_dense = len(self.keyframes) > PHOTOS * len(self.history.times)
+        return is_dense and not (self.masked_as == "overlay" and self._tracks_last())
+
+    def _tracks_last(self) -> bool:
         track, (reach, share) = self.graph.track, LASTING
         lasts = np.sum((track[reach:] == track[:-reach]) & (track[reach:] >= 0))
-        is_misled = self.masked_as == "overlay" and lasts > share * np.sum(track[:-reach] >= 0)
-        return not is_misled and len(self.keyframes) > PHOTOS * len(self.history.times)
+        return bool(lasts > share * np.sum(track[:-reach] >= 0))
 
     def is_matched(self) -> bool:
         """Whether all its keyframes have been described, and matched by that."""

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from ec3r_jax.core import graph as graphs
-from ec3r_jax.core.registration import PosedPoints, Registration, register_keyframe, register_link
+from ec3r_jax.core.registration import Registration, register_keyframe, register_link
 from ec3r_jax.runtime.arrays import scaling, split_scale
 from ec3r_jax.runtime.compilation import jit_rare
 from ec3r_jax.runtime.memory import release_freed
@@ -123,16 +123,14 @@ def window_spans(keyframes: int, links: list[Link], has_factors: bool) -> list[r
 def _placed(
     params: Params, windows: list[dict[int, Keyframe]], spans: list[range], links: list[Link]
 ) -> tuple[graphs.Graph, list[Tie]]:
-    def held(keyframe: Keyframe) -> PosedPoints:
-        return PosedPoints(keyframe.node_from_camera.astype(np.float32), keyframe.points)
-
     def edge(ends: tuple[int, int], found: Registration) -> graphs.Constraint:
         return graphs.Constraint(np.array(ends, np.int32), *found[:2])
 
     graph, ties = graphs.open_segment(graphs.empty_graph()), []
     for number, window in list(enumerate(windows))[1:]:
         shared = min(window) + _overlap(spans) // 2
-        found = _register_keyframe(params, held(windows[number - 1][shared]), held(window[shared]))
+        earlier, later = (own[shared].posed_points() for own in (windows[number - 1], window))
+        found = _register_keyframe(params, earlier, later)
         constraint = edge((number - 1, number), found)
         graph = graphs.add_node(with_room(graph), constraint, jax.numpy.bool_(True))
         ties.append(Tie((number - 1, number), (shared, shared), np.eye(4)))
@@ -146,7 +144,10 @@ def _placed(
         for link in own[:: -(-len(own) // LINKS_PER_PAIR)]:
             old, new = windows[ends[0]][link.earlier], windows[ends[1]][link.keyframe]
             if again := verify(params, jax.random.key(0), [old, new], 1, 0, False):
-                found = _register_link(params, held(old), held(new)[0], again.keyframe_from_earlier)
+                pose = new.posed_points().owner_from_camera
+                found = _register_link(
+                    params, old.posed_points(), pose, again.keyframe_from_earlier
+                )
                 graph, constraint = with_room(graph), edge(ends, found)
                 ordering = ordering_with(graph, constraint.ends)
                 graph, info = graphs.close_loop(trusting, graph, constraint, ordering)

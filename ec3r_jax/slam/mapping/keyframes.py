@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from pyrsistent import pvector
 from pyrsistent.typing import PVector
 
+from ec3r_jax.core.registration import PosedPoints
 from ec3r_jax.core.tracking import SparseMap
 from ec3r_jax.runtime.arrays import Bulk, Lazy, split_scale
 from ec3r_jax.sfm.triangulation import KNOWN
@@ -46,6 +47,10 @@ class Keyframe:
 
     def is_placed(self) -> bool:
         return self.node >= 0
+
+    def posed_points(self) -> PosedPoints:
+        """As a row for the stages of `core`."""
+        return PosedPoints(self.node_from_camera.astype(np.float32), self.points)
 
     def known_points(self) -> Float[np.ndarray, "n 3"]:
         """The points with a measured depth, in the camera's frame."""

@@ -30,12 +30,15 @@ def kept(
     `entry` counts the submaps that entered the graph before it, and is None for a correction.
     """
     for row in np.flatnonzero(taken.gains[: len(members)]).tolist():
-        (pose, points), is_new = row_of(taken.held, row), keyframes[members[row]].role == "waiting"
-        changes = {"points": points} | ({"node": node, "node_from_camera": pose} if is_new else {})
+        pose, points = row_of(taken.held, row)
+        is_new = keyframes[members[row]].role == "waiting"
+        changes = {"points": points}
+        if is_new:
+            changes |= {"node": node, "node_from_camera": pose}
         if entry is not None:
-            changes |= dict.fromkeys(
-                ["points_source", "pose_source"][: 1 + is_new], source(entry, row)
-            )
+            changes["points_source"] = source(entry, row)
+            if is_new:
+                changes["pose_source"] = source(entry, row)
         keyframes = keyframes.updated(members[row], **changes)
     return keyframes
 
@@ -58,9 +61,7 @@ def with_depth_maps(
 def decoded(every: Keyframes, members: list[int], submap: Submap, lasting: bool) -> Decoded:
     """The argument of `map_update`, padded to a fixed number of keyframes."""
     keyframes = [every[i] for i in members]
-    stored = stacked(
-        [PosedPoints(k.node_from_camera.astype(np.float32), k.points) for k in keyframes]
-    )
+    stored = stacked([keyframe.posed_points() for keyframe in keyframes])
     newest = len(every) - 1
     row = members.index(newest) if newest in members and every[newest].role == "waiting" else -1
     numbers = np.int32(keyframes[0].node), np.int32(row), np.bool_(lasting)
