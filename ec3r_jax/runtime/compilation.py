@@ -22,6 +22,7 @@ with ThreadPoolExecutor(1) as _pool:  # A new thread is inside no transformation
 
 _LEVEL, _LIBRARY = "xla_backend_optimization_level", "xla_cpu_experimental_ynn_fusion_type"
 _EMITTERS, _SKIPPED = "xla_cpu_use_fusion_emitters", "xla_disable_hlo_passes"
+_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # A GPU would otherwise add up a scatter in any order, and choose its kernels by timing them.
@@ -33,8 +34,9 @@ _ALWAYS: dict[str, Any] = {
     _SKIPPED: "cpu-parallel-task-assigner",
 }
 _OPTIONS: dict[Work, dict[str, Any]] = {
-    # The older emitters compile and run the solvers in half the time.
-    "solver": {_EMITTERS: False},
+    # The older emitters compile and run the solvers in half the time. The library is good at
+    # matrix products, and takes several times as long over a sum.
+    "solver": {_EMITTERS: False, _LIBRARY: _PRODUCTS},
     # A whole run compiles in two thirds of that time so, and takes about a tenth longer.
     "whole": {_EMITTERS: False, _LEVEL: 1},
     # The library of matrix products would wake a thread for each small one, and a short sum is
@@ -58,7 +60,7 @@ def compiler_options(work: Work = "solver") -> dict[str, Any]:
 
 @functools.cache
 def _usable() -> set[str]:
-    names = {*known_options(_ALWAYS | _OPTIONS["small"])}
+    names = {*known_options(_ALWAYS | _OPTIONS["whole"] | _OPTIONS["solver"])}
     return names if jax.default_backend() == "cpu" else names - {_LEVEL, _SKIPPED}
 
 
@@ -114,6 +116,7 @@ def jit(
         traced = program_cache.cached(function)
         return jax.jit(traced, in_shardings=here, compiler_options=compiler_options(work))
 
+    @precise  # JAX traces again for each precision that it is called under.
     def compiled(*args: Any, **kwargs: Any) -> R:
         if static or not program_cache.is_open():
             return outermost()(*args, **kwargs)

@@ -27,7 +27,7 @@ from ec3r_jax.runtime.outlines import outline, structure_of
 
 STALE_SECONDS = 7 * 24 * 3600
 """The programs of another version of the code are removed after this long without use."""
-_CONFIG = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
+_CONFIG = ("jax_enable_x64", "jax_threefry_partitionable")
 _SOURCE = Path(__file__).parents[1]
 
 _folder: Path | None = None

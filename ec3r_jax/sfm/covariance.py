@@ -118,7 +118,7 @@ def linearise(model: Reconstruction, per_image: int = 120) -> Linearised:
             found = jax.device_get(_reduced(Local(problem.layout, loss, own, *local)))
         seen = cameras[cameras >= 0]
         at = np.searchsorted(pairs, seen[:, None] * count + seen)
-        blocks[at] += found.poses[: len(seen), : len(seen)].reshape(*at.shape, WIDTH, WIDTH)
+        blocks[at] += found.poses[: len(seen), : len(seen)]
         side[tile], corner[tile] = found.side[..., shared], found.corner[np.ix_(shared, shared)]
 
     starts = np.searchsorted(pairs // count, np.arange(count + 1))

@@ -18,8 +18,9 @@ from ec3r_jax.runtime.compilation import jit
 from ec3r_jax.sfm.reconstruction import Model
 from ec3r_jax.sfm.tiling import TILE_CAMERAS
 from ec3r_jax.solvers import factors as terms
+from ec3r_jax.solvers.cholesky import damped_solve
 from ec3r_jax.solvers.factors import Chart, Factor
-from ec3r_jax.solvers.levenberg_marquardt import Solution, Termination, damped_solve, minimise
+from ec3r_jax.solvers.levenberg_marquardt import Solution, Termination, minimise
 
 HALF_TURNS = np.array([[1, 1, 1, 1], [1, -1, -1, 1], [-1, 1, -1, 1], [-1, -1, 1, 1]], np.float32)
 """Diagonals of four starts, one of which is within 120 degrees of any rotation."""

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ec3r_jax.runtime.arrays import AnyArray
-from ec3r_jax.runtime.compilation import jit
+from ec3r_jax.runtime.compilation import jit, stored
 from ec3r_jax.runtime.threads import in_threads
 from ec3r_jax.solvers import factors, implicit, schur, subspace
-from ec3r_jax.solvers.levenberg_marquardt import Termination, damped_solve, minimise
+from ec3r_jax.solvers.cholesky import damped_solve
+from ec3r_jax.solvers.levenberg_marquardt import Termination, minimise
 from ec3r_jax.solvers.reprojection import (
     BEHIND,
     Estimate,
@@ -25,6 +26,7 @@ from ec3r_jax.solvers.reprojection import (
     Tiles,
     by_camera,
     chart,
+    jacobians,
     moved_points,
     over_tiles,
     point_costs,
@@ -193,12 +195,12 @@ def _minimised(
 def _by_cholesky(
     problem: Problem, estimate: Estimate, damping: Array, room: Room
 ) -> tuple[Array, Array, Array, Room]:
-    hessian, gradient, _, points = schur.reduce(problem, estimate, damping, room)
+    hessian, gradient, moving, points = schur.reduce(problem, estimate, damping, room)
     free = problem.free.astype(gradient.dtype)
     means = jax.jacrev(lambda step: by_camera(problem.layout, step)[1].sum(0))(free) * free[None]
     means /= jnp.maximum(means.sum(1, keepdims=True), 1)
     probes = jnp.pad(means.T, ((len(gradient) - len(free), 0), (0, 0)))
-    solved = damped_solve(hessian, jnp.hstack([-gradient[:, None], probes]), damping)
+    solved = damped_solve(hessian, jnp.hstack([-gradient[:, None], probes]), damping, moving)
     return solved[:, 0], gradient, jnp.sum(probes * solved[:, 1:], 0), points
 
 
@@ -234,7 +236,8 @@ def _settled(problem: Problem, estimate: Estimate, wanted: Array | bool) -> Esti
 
     def settle(band: int, index: Array, points: tuple[Points, ...]) -> tuple[Points, ...]:
         x = tile_of(problem, estimate._replace(points=points), band, index)
-        hessian, gradient = point_system(x)
+        rows, by_point = jacobians(x)
+        hessian, gradient = point_system(x, stored(rows[:, -1]), stored(by_point))
         root = schur.inverse_cholesky(hessian)
         step = -jnp.sum(root * jnp.sum(root * gradient[None], 1)[:, None], 0)
         trial = _bounded(x.tile, x.points, moved_points(x.points, step))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ec3r_jax.solvers.cholesky import damped_solve
 from ec3r_jax.solvers.implicit import differentiable, small_hessian, solve_dense
 from ec3r_jax.solvers.kernels import Kernel, robust_weight
 
@@ -104,17 +105,6 @@ def minimise(
 
 def _chosen(condition: Array, this: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, otherwise)
-
-
-def damped_solve(hessian: Float[Array, "n n"], right: Array, damping: Array | float) -> Array:
-    """Solves (H + damping diag H) x = right. Scaling H to a unit diagonal keeps float32 enough."""
-    scale = jax.lax.rsqrt(jnp.maximum(jnp.diagonal(hessian), 1e-12))
-    balanced = hessian * scale[:, None] * scale[None] + damping * jnp.eye(
-        len(scale), dtype=scale.dtype
-    )
-    scale = scale.reshape(-1, *(1,) * (right.ndim - 1))
-    factor = jnp.linalg.cholesky(balanced.T, symmetrize_input=False)  # As LAPACK holds it.
-    return scale * jax.scipy.linalg.cho_solve((factor, True), scale * right)
 
 
 def least_squares(

@@ -208,23 +208,48 @@ def project(x: Local) -> Projection:
 
 def point_costs(x: Local) -> Float[Array, " p"]:
     data = x.tile.weight * x.loss(project(x).squared_error)
-    return data.sum(0) + x.tile.prior_precision * (x.points.inverse_range - x.tile.prior_mean) ** 2
+    miss = x.points.inverse_range - x.tile.prior_mean
+    return stored(data).sum(0) + x.tile.prior_precision * miss**2
 
 
-def jacobians(x: Local) -> tuple[Float[Array, "c w+shared+1 2 p"], list[Float[Array, "c 2 p"]]]:
+def jacobians(x: Local) -> tuple[Float[Array, "c w+shared+1 2 p"], Float[Array, "c 3 2 p"]]:
     """Whitened derivatives by the camera and the shared terms, then the residual; and by the
     point's three unknowns."""
-    rows, by_point = _derivatives(x)
-    return stored(jnp.stack(rows, 1)), by_point
+    point, residual, error2, in_front = project(x)
+    root = jnp.sqrt(x.tile.weight * in_front * robust_weight(x.loss, error2))[:, None]
+    arguments = _arguments(x, point)
+
+    def by(i: int) -> Array:
+        def varied(value: Array) -> Array:
+            return _residual(x, [*arguments[:i], value, *arguments[i + 1 :]])
+
+        return root * jax.jvp(varied, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
+
+    # (gx, gy, gz) is the gradient of each pixel coordinate by the point in the camera's frame.
+    gx, gy, gz, *by_lens = map(by, range(len(arguments)))
+    px, py, pz = jnp.split(point, 3, 1)
+    rho, zero = x.points.inverse_range[None, None], jnp.zeros_like(x.points.inverse_range)
+    by_turn = [py * gz - pz * gy, pz * gx - px * gz, px * gy - py * gx]
+    axes = zip((*_across(x.points.direction), x.tile.origin), (zero, zero, zero + 1), strict=True)
+    moves = jnp.stack([x.tile.free * _move(x.camera_from_world, *axis) for axis in axes], 1)
+    a, b, c = (g[:, None] * moves[:, :, k, None] for k, g in enumerate((gx, gy, gz)))
+    rows = [rho * gx, rho * gy, rho * gz, *by_turn, *by_lens, root * residual]
+    return jnp.stack(rows, 1), a + b + c
 
 
-def point_system(x: Local) -> tuple[Float[Array, "3 3 p"], Float[Array, "3 p"]]:
+def point_system(
+    x: Local, residual: Float[Array, "c 2 p"], by_point: Float[Array, "c 3 2 p"]
+) -> tuple[Float[Array, "3 3 p"], Float[Array, "3 p"]]:
     """Each point's Hessian and gradient with the cameras held."""
-    rows, by_point = _derivatives(x)
-    stacked = stored(jnp.stack([*by_point, rows[-1]], 1))
-    products = jnp.sum(stacked[:, :3, None] * stacked[:, None], (0, 3))
+    hessian, gradient = (
+        (
+            by_point[:, :, None, 0] * of[:, None, :, 0]
+            + by_point[:, :, None, 1] * of[:, None, :, 1]
+        ).sum(0)
+        for of in (by_point, residual[:, None])
+    )
     pull = x.tile.prior_precision * (x.points.inverse_range - x.tile.prior_mean)
-    return products[:, :3].at[2, 2].add(x.tile.prior_precision), products[:, 3].at[2].add(pull)
+    return hessian.at[2, 2].add(x.tile.prior_precision), gradient[:, 0].at[2].add(pull)
 
 
 def _move(poses: Float[Array, "c 4 4"], v: Float[Array, "3 p"], weight: Array) -> Array:
@@ -253,25 +278,3 @@ def _across(direction: Float[Array, "3 *n"]) -> tuple[Array, Array]:
     a = -1 / (sign + z)
     first = jnp.stack([1 + sign * x * x * a, sign * x * y * a, -sign * x])
     return first, jnp.stack([x * y * a, sign + y * y * a, -y])
-
-
-def _derivatives(x: Local) -> tuple[list[Array], list[Array]]:
-    point, residual, error2, in_front = project(x)
-    root = jnp.sqrt(x.tile.weight * in_front * robust_weight(x.loss, error2))[:, None]
-    arguments = _arguments(x, point)
-
-    def by(i: int) -> Array:
-        def varied(value: Array) -> Array:
-            return _residual(x, [*arguments[:i], value, *arguments[i + 1 :]])
-
-        return root * jax.jvp(varied, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
-
-    # (gx, gy, gz) is the gradient of each pixel coordinate by the point in the camera's frame.
-    gx, gy, gz, *by_lens = map(by, range(len(arguments)))
-    px, py, pz = jnp.split(point, 3, 1)
-    rho, zero = x.points.inverse_range[None, None], jnp.zeros_like(x.points.inverse_range)
-    by_turn = [py * gz - pz * gy, pz * gx - px * gz, px * gy - py * gx]
-    axes = zip((*_across(x.points.direction), x.tile.origin), (zero, zero, zero + 1), strict=True)
-    moves = [x.tile.free * _move(x.camera_from_world, *axis) for axis in axes]
-    by_point = [gx * move[:, :1] + gy * move[:, 1:2] + gz * move[:, 2:] for move in moves]
-    return [rho * gx, rho * gy, rho * gz, *by_turn, *by_lens, root * residual], by_point

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ec3r_jax.runtime.compilation import stored
 from ec3r_jax.solvers import factors
-from ec3r_jax.solvers.levenberg_marquardt import damped_solve
+from ec3r_jax.solvers.cholesky import damped_solve
 from ec3r_jax.solvers.reprojection import (
     Estimate,
     Local,
@@ -21,6 +21,7 @@ from ec3r_jax.solvers.reprojection import (
     columns,
     jacobians,
     over_tiles,
+    point_system,
     put,
     tile_of,
 )
@@ -28,6 +29,8 @@ from ec3r_jax.solvers.reprojection import (
 POSE_PRECISION = 1e-3
 """Keeps a camera that sees too little from making the system singular."""
 
+_BY_BLOCK = jax.lax.ScatterDimensionNumbers((2, 3), (), (0, 1))
+"""Whole blocks are added far faster than single entries."""
 _times = partial(jnp.matmul, precision="highest")
 
 
@@ -64,18 +67,11 @@ class Reduced(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """A reduced system in blocks, which a tile adds to far faster than to single entries."""
+    """One tile's share of the reduced system. The last row and column carry the gradient."""
 
-    poses: Float[Array, "n n w*w"]
-    side: Float[Array, "n w shared+1"]
+    poses: Float[Array, "c c w w"]
+    side: Float[Array, "c w shared+1"]
     corner: Float[Array, "shared+1 shared+1"]
-
-    def matrix(self) -> Array:
-        """Its last row and column carry the gradient."""
-        n, w, _ = self.side.shape
-        poses = stored(self.poses.reshape(n, n, w, w).swapaxes(1, 2)).reshape(n * w, n * w)
-        side = self.side.reshape(n * w, -1)
-        return jnp.block([[poses, side], [side.T, self.corner]])
 
 
 def reduce(
@@ -83,22 +79,25 @@ def reduce(
 ) -> Reduced:
     """Eliminates the points, into the `room` of an earlier step if there is one."""
 
-    def add(band: int, index: Array, carry: tuple[Blocks, Room]) -> tuple[Blocks, Room]:
-        (sums, kept), x = carry, tile_of(problem, estimate, band, index)
-        (own, eliminated), camera = reduce_tile(x, damping), x.tile.camera
-        sums = Blocks(
-            sums.poses.at[camera[:, None], camera[None]].add(own.poses),
-            sums.side.at[camera].add(own.side),
-            sums.corner + own.corner,
-        )
-        return sums, put(kept, band, index, eliminated)
-
     n, w, rest = len(estimate.lens), problem.layout.width(), len(problem.layout.shared) + 1
-    zeros = (jnp.zeros(s, damping.dtype) for s in ((n, n, w * w), (n, w, rest), (rest, rest)))
-    sums, kept = over_tiles(problem, add, (Blocks(*zeros), room or empty_room(problem)))
-    system = sums.matrix()
+
+    def add(band: int, index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (hessian, side, corner, kept), x = carry, tile_of(problem, estimate, band, index)
+        (own, eliminated), camera = reduce_tile(x, damping), x.tile.camera
+        corners = jnp.stack(jnp.meshgrid(w * camera, w * camera, indexing="ij"), -1)
+        hessian = jax.lax.scatter_add(hessian, corners, own.poses, _BY_BLOCK)
+        kept = put(kept, band, index, eliminated)
+        return hessian, side.at[camera].add(own.side), corner + own.corner, kept
+
+    shapes = (len(problem.free),) * 2, (n, w, rest), (rest, rest)
+    start = *(jnp.zeros(shape, damping.dtype) for shape in shapes), room or empty_room(problem)
+    hessian, side, corner, kept = over_tiles(problem, add, start)
+    border = jnp.concatenate([side.reshape(n * w, rest), corner[:-1]])
+    hessian = jax.lax.dynamic_update_slice(hessian, border[:, :-1], (0, n * w))
+    hessian = jax.lax.dynamic_update_slice(hessian, border[:, :-1].T, (n * w, 0))
     precision, pull = priors(problem, estimate)
-    hessian, gradient = system[:-1, :-1] + jnp.diag(precision), system[:-1, -1] + pull
+    hessian = hessian.at[jnp.diag_indices(len(pull))].add(precision)
+    gradient = border[:, -1] + pull
     if problem.layout.own:
         ties, at = (
             problem.prior.ties,
@@ -109,12 +108,10 @@ def reduce(
     if problem.factors:
         extra = problem.factors, estimate.variables, chart(problem, estimate)
         hessian, gradient = factors.extended(hessian, gradient, jnp.ones_like(problem.free), *extra)
-    hessian, gradient = (_gathered(problem, a) for a in (_gathered(problem, hessian).T, gradient))
+    if problem.alias is not None:
+        hessian = _gathered(problem, _gathered(problem, hessian).T)
     free = jnp.pad(problem.free, (len(gradient) - len(problem.free), 0), constant_values=True)
-    held = jnp.eye(len(free), dtype=hessian.dtype)
-    return Reduced(
-        jnp.where(free[:, None] & free[None], hessian, held), free * gradient, free, kept
-    )
+    return Reduced(hessian, free * _gathered(problem, gradient), free, kept)
 
 
 def reduce_tile(x: Local, damping: Array) -> tuple[Blocks, Eliminated]:
@@ -125,7 +122,7 @@ def reduce_tile(x: Local, damping: Array) -> tuple[Blocks, Eliminated]:
     own = diagonal - _times(poses, poses.T).reshape(c, w, c, w).swapaxes(1, 2)
     side = gram[:, :w, w:] - _times(poses, shared.T).reshape(c, w, -1)
     corner = gram[:, w:, w:].sum(0) - _times(shared, shared.T)
-    return Blocks(own.reshape(c, c, -1), side, corner), eliminated
+    return Blocks(own, side, corner), eliminated
 
 
 def priors(problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
@@ -174,7 +171,7 @@ def inverse_operator(problem: Problem, estimate: Estimate) -> Callable[[Step], S
     identity = jnp.diag(free.astype(hessian.dtype))
 
     def damped_more(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return damped_solve(hessian, identity, carry[1]), 10 * carry[1]
+        return damped_solve(hessian, identity, carry[1], free), 10 * carry[1]
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
         return ~jnp.isfinite(carry[0]).all() & (carry[1] < 1)
@@ -214,17 +211,15 @@ def inverse_cholesky(h: Float[Array, "3 3 p"]) -> Float[Array, "3 3 p"]:
 
 def eliminate(x: Local, damping: Array) -> tuple[Array, Eliminated]:
     """One tile's Gram matrix for each camera, and what its points take away from them."""
-    (rows, by_point), tile, rho = jacobians(x), x.tile, x.points.inverse_range
+    (rows, by_point), tile, rho = map(stored, jacobians(x)), x.tile, x.points.inverse_range
     flat = rows.reshape(*rows.shape[:2], -1)
     blocks = _times(flat, flat.mT)
-    stacked = jnp.stack(by_point, 1)
-    hessian = jnp.sum(stacked[:, :, None] * stacked[:, None], (0, 3))
-    hessian = hessian.at[2, 2].add(tile.prior_precision)
+    hessian, gradient = point_system(x, rows[:, -1], by_point)
     root = inverse_cholesky(hessian * (1 + damping * jnp.eye(3, dtype=damping.dtype))[..., None])
     # A point that presses on its floor keeps its range, and one that is held has no unknowns.
-    pressing = (rho <= tile.floor) & (jnp.sum(by_point[2] * rows[:, -1], (0, 1)) > 0)
+    pressing = (rho <= tile.floor) & (gradient[2] > 0)
     root = root * jnp.stack([tile.free, tile.free, tile.free & ~pressing])[:, None]
-    a, b, c = (root[None, :, k, None] * by_point[k][:, None] for k in range(3))
+    a, b, c = (root[None, :, k, None] * by_point[:, k, None] for k in range(3))
     white = stored(a + b + c)[:, None]
 
     def couple(part: Array) -> Array:
@@ -232,8 +227,8 @@ def eliminate(x: Local, damping: Array) -> tuple[Array, Eliminated]:
 
     width, pull = x.layout.width(), root[2, 2] * tile.prior_precision * (rho - tile.prior_mean)
     poses = stored(couple(rows[:, :width])).reshape(-1, 3 * len(pull))
-    shared = couple(rows[:, width:]).sum(0).at[-1, 2].add(pull).reshape(-1, 3 * len(pull))
-    return blocks, Eliminated(root, poses, shared)
+    shared = stored(couple(rows[:, width:]).sum(0)).at[-1, 2].add(pull)
+    return blocks, Eliminated(root, poses, shared.reshape(-1, 3 * len(pull)))
 
 
 def _gathered(problem: Problem, rows: Array) -> Array:
