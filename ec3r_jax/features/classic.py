@@ -1,6 +1,5 @@
 """Corners followed by pyramidal Lucas-Kanade, with RootSIFT descriptors on keyframes."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import cv2
@@ -8,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ec3r_jax.features.base import Frame, Image, coherent, empty_frame, equalised, fill_slots
+from ec3r_jax.features.binary import Coded, coded, mutual_nearest
 from ec3r_jax.features.descriptors import root_sift
 
 WINDOW = (16, 16)
@@ -38,6 +38,8 @@ class Memory(NamedTuple):
     replenished: int
     """How many tracks there were when corners were last added."""
     calm: bool = False
+    orb: Coded | None = None
+    """Of `grey`, if a jolt has needed them. One jolt is often followed by another."""
 
     def without(self, dropped: np.ndarray) -> "Memory":
         frame = self.frame.without(dropped)
@@ -70,16 +72,20 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     ):
         after[~kept], miss[~kept] = _flow(memory.grey, grey, before[~kept], memory.motion)
         kept = miss < ROUND_TRIP_PIXELS
-    jolted = kept.mean() < 0.7
-    if jolted:
-        for guess in _other_motions(memory.grey, grey, before[kept], after[kept]):
-            again = np.flatnonzero(~kept | _warps(guess, JOLT))
-            found, missed = _flow(memory.grey, grey, before[again], guess)
-            held = missed < ROUND_TRIP_PIXELS
-            after[again[held]], miss[again[held]] = found[held], missed[held]
-            kept = miss < ROUND_TRIP_PIXELS
-            if kept.mean() >= 0.6:
-                break
+
+    def sought_again(guess: np.ndarray) -> np.ndarray:
+        again = np.flatnonzero(~kept | _warps(guess, JOLT))
+        found, missed = _flow(memory.grey, grey, before[again], guess)
+        held = missed < ROUND_TRIP_PIXELS
+        after[again[held]], miss[again[held]] = found[held], missed[held]
+        return miss < ROUND_TRIP_PIXELS
+
+    jolted, orb = kept.mean() < 0.7, None
+    if jolted:  # Two more guesses: the motion of the points that held, then that of ORB's matches.
+        kept = sought_again(_homography(before[kept], after[kept]))
+        if kept.mean() < 0.6:
+            orb = _orb(grey)
+            kept = sought_again(_matched_motion(memory.orb or _orb(memory.grey), orb))
     motion = _homography(before[kept], after[kept])
     expected = cv2.perspectiveTransform(before[None], motion)[0]
     stray = np.hypot(*(after - expected).T) > STRAY_PIXELS
@@ -91,7 +97,8 @@ def _advance(memory: Memory, grey: np.ndarray) -> Memory:
     score[slots[kept]] = 1 - miss[kept]
     pixels[slots[kept]], track[slots[kept]] = after[kept], memory.frame.track[slots[kept]]
     calm = not jolted and _is_calm(before[kept], after[kept], memory.motion)
-    return memory._replace(grey=grey, frame=Frame(pixels, track, score), motion=motion, calm=calm)
+    frame = Frame(pixels, track, score)
+    return memory._replace(grey=grey, frame=frame, motion=motion, calm=calm, orb=orb)
 
 
 def _is_calm(before: np.ndarray, after: np.ndarray, guess: np.ndarray) -> bool:
@@ -130,31 +137,31 @@ def _flow(
         )
 
     found, forward, _ = search(source, target, points, predicted, levels)
-    back, backward, _ = search(target, source, found, points, min(levels - 1, 1))
     inside = ((found >= BORDER) & (found < np.array(target.shape[::-1]) - 1 - BORDER)).all(1)
-    held = (forward & backward).ravel().astype(bool) & inside
-    return found, np.where(held, np.linalg.norm(back - points, axis=1), np.inf)
+    rows, miss = np.flatnonzero(forward.ravel() & inside), np.full(len(points), np.inf, np.float32)
+    if len(rows):
+        back, backward, _ = search(target, source, found[rows], points[rows], min(levels - 1, 1))
+        miss[rows] = np.where(backward.ravel(), np.linalg.norm(back - points[rows], axis=1), np.inf)
+    return found, miss
 
 
-def _other_motions(
-    source: np.ndarray, target: np.ndarray, before: np.ndarray, after: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Guesses for a jolt: the motion of the points that held, then that of matched ORB features."""
-    yield _homography(before, after)
-    orb = cv2.ORB.create(1000, nlevels=4, fastThreshold=7, edgeThreshold=19)
-    (a, codes_a), (b, codes_b) = (orb.detectAndCompute(grey, None) for grey in (source, target))
-    if a and b:
-        matches = cv2.BFMatcher(cv2.NORM_HAMMING, crossCheck=True).match(codes_a, codes_b)
-        pairs = np.array([(a[m.queryIdx].pt, b[m.trainIdx].pt) for m in matches], np.float32)
-        yield _homography(pairs[:, 0], pairs[:, 1], 1000)
+def _orb(grey: np.ndarray) -> Coded:
+    return coded(cv2.ORB.create(1000, nlevels=4, fastThreshold=7, edgeThreshold=19), grey)
 
 
-def _homography(before: np.ndarray, after: np.ndarray, trials: int = 30) -> np.ndarray:
+def _matched_motion(source: Coded, target: Coded) -> np.ndarray:
+    ours, theirs = mutual_nearest(source[1], target[1])
+    return _homography(source[0][ours], target[0][theirs], 1000, cv2.USAC_FAST)
+
+
+def _homography(
+    before: np.ndarray, after: np.ndarray, trials: int = 30, method: int = cv2.RANSAC
+) -> np.ndarray:
     """The dominant motion, or the identity if there is no plausible one."""
     if len(before) >= 12:
         every = 1 + len(before) // (4 * trials)
         found, inliers = cv2.findHomography(
-            before[::every], after[::every], cv2.RANSAC, 6.0, maxIters=trials
+            before[::every], after[::every], method, 6.0, maxIters=trials
         )
         if found is not None and inliers.sum() >= 10 and 0.25 < np.linalg.det(found[:2, :2]) < 4:
             return found

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ec3r_jax.features.binary import coded, mutual_nearest
 from ec3r_jax.runtime.arrays import AnyArray
 from ec3r_jax.runtime.compilation import jit
 from ec3r_jax.solvers.kernels import geman_mcclure
@@ -31,9 +32,8 @@ class Coarse(NamedTuple):
 def coarse(grey: np.ndarray) -> Coarse:
     half = cv2.pyrDown(grey)
     orb = cv2.ORB.create(PAIRS, 1.5, 2, edgeThreshold=12, patchSize=19, fastThreshold=7)
-    found, codes = orb.detectAndCompute(half, None)
-    pixels = 2 * np.array([point.pt for point in found], np.float32).reshape(-1, 2)
-    return Coarse(half, pixels, codes if found else np.zeros((0, 32), np.uint8))
+    pixels, codes = coded(orb, half)
+    return Coarse(half, 2 * pixels, codes)
 
 
 def predict(
@@ -70,12 +70,10 @@ def dominant_flow(
 
 def _matched_flow(source: Coarse, target: Coarse) -> Float[np.ndarray, "2 3"]:
     """The identity if there is no plausible flow."""
-    if min(len(source.codes), len(target.codes)) < MIN_PAIRS:
-        return _IDENTITY
-    matches = cv2.BFMatcher(cv2.NORM_HAMMING, crossCheck=True).match(source.codes, target.codes)
+    matches = mutual_nearest(source.codes, target.codes).T
     if len(matches) < MIN_PAIRS:
         return _IDENTITY
-    ours, theirs = np.resize([(m.queryIdx, m.trainIdx) for m in matches], (PAIRS, 2)).T
+    ours, theirs = np.resize(matches, (PAIRS, 2)).T
     weights = np.float32(np.arange(PAIRS) < len(matches))
     affine = np.asarray(dominant_flow(source.pixels[ours], target.pixels[theirs], weights))
     return affine if 0.4 < np.linalg.det(affine[:, :2]) < 2.5 else _IDENTITY
