@@ -13,6 +13,8 @@ MIN_POINTS = 14
 DISAGREEMENT = 0.12
 """The most by which the logarithms of their depths may typically differ from those around them,
 beside what a surface slanted by 45 degrees makes of the distance between the points."""
+TIGHT, ALIKE = (1.0, 0.5), 0.8
+"""Limits in pixels, and the share of the best motion's matches that another must have in them."""
 
 
 def grow_over_gaps(mapper: Mapper, free: set[int]) -> None:
@@ -44,6 +46,13 @@ def _gaps(mapper: Mapper, free: set[int], tried: set[Pair]) -> dict[Pair, int]:
     return {p: n for p, n in pairs if p[0] in mapper.placed and n > MIN_POINTS and p not in tried}
 
 
+def _sharpest(mapper: Mapper, ends: Pair) -> list[Mapper]:
+    """Before a facade, a motion that is tens of degrees off still fits to a few pixels."""
+    pairs = list(two_views(mapper.emptied(), ends))
+    fits = [sum(own.structure(limit=limit).explained[ends] for limit in TIGHT) for own in pairs]
+    return [own for own, fit in zip(pairs, fits, strict=True) if fit >= ALIKE * max(fits)]
+
+
 def _across(mapper: Mapper, inside: int, outside: int) -> Placed | None:
     """Of the motions that the pair allows, the one whose depths agree with the model's."""
     old, pixels = mapper.points[inside], mapper.graph.pixels[inside]
@@ -51,7 +60,7 @@ def _across(mapper: Mapper, inside: int, outside: int) -> Placed | None:
     if known.sum() < MIN_POINTS:
         return None
     best, least = None, np.inf
-    for pair in two_views(mapper.emptied(), (min(inside, outside), max(inside, outside))):
+    for pair in _sharpest(mapper, (min(inside, outside), max(inside, outside))):
         new = pair.points[inside]
         measured = new.confidence >= KNOWN
         if measured.sum() < MIN_POINTS:

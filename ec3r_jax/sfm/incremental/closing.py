@@ -11,6 +11,7 @@ from ec3r_jax.geometry.sim3 import Sim3
 from ec3r_jax.runtime.arrays import AnyArray, capacity, scaling, split_scale, zero_padded
 from ec3r_jax.runtime.compilation import jit
 from ec3r_jax.sfm.incremental.growth import Mapper, Placed, adjust_all, angle_of, located
+from ec3r_jax.sfm.scale import carriers
 from ec3r_jax.sfm.score import consensus
 from ec3r_jax.sfm.structure import LIMIT, Structure
 from ec3r_jax.sfm.triangulation import KNOWN
@@ -34,19 +35,21 @@ def _from_matrices(matrices: AnyArray) -> Sim3:
 
 
 def closed(mapper: Mapper) -> Mapper:
+    found, tried = mapper.structure(), set[Pair]()
     for _ in range(ROUNDS):
-        found = mapper.structure()
-        if not (loops := _loops(mapper, found)):
+        loops = _loops(mapper, found)
+        if tried >= (pairs := {loop[:2] for loop in loops}):
             break
+        tried |= pairs
         trial = _bent(mapper, found, loops)
         for limit in (4 * LIMIT, 1.5 * LIMIT):
             adjust_all(trial, limit)
         both = found, trial.structure()
         before, after = (consensus(mapper.graph, own.explained) for own in both)
-        at_stake = consensus(mapper.graph, {loop[:2]: 1.0 for loop in loops})
+        at_stake = consensus(mapper.graph, dict.fromkeys(pairs, 1.0))
         if after - before < min(MARGIN * before, CLOSED * at_stake):
             break
-        mapper = trial
+        mapper, found = trial, both[1]
     return mapper
 
 
@@ -110,12 +113,16 @@ def _bent(mapper: Mapper, found: Structure, loops: list[Edge]) -> Mapper:
     ]
     sigmas = np.array([[0.1 * placed[i].usual_depth] * 3 + [0.02] * 3 + [0.3] for i, *_ in edges])
     counts = np.array([[count + 10] * 6 + [count + 0.1] for *_, count in edges])
+    if mapper.graph.is_in_order:  # An image may share many depths with each side, and none across.
+        carried = dict(zip(members, carriers(found.model) + 0.1, strict=True))
+        steps = [min(carried[i], carried[j]) for i, j, *_ in edges[len(loops) :]]
+        counts[len(loops) :, 6] = np.minimum(counts[len(loops) :, 6], steps)
     nodes, room = capacity(len(members), 32), capacity(len(edges), 256)
     ends = zero_padded(np.array([(row[i], row[j]) for i, j, *_ in edges], np.int32), room)
     roots = zero_padded((np.sqrt(counts) / sigmas)[..., None] * np.eye(7), room)
-    steps = np.resize([edge[2] for edge in edges], (room, 4, 4))
+    motions = np.resize([edge[2] for edge in edges], (room, 4, 4))
     start, measured = (
-        _from_matrices(m.astype(np.float32)) for m in (np.resize(poses, (nodes, 4, 4)), steps)
+        _from_matrices(m.astype(np.float32)) for m in (np.resize(poses, (nodes, 4, 4)), motions)
     )
     free = np.repeat(
         (np.arange(nodes) > 0)[:, None] & (np.arange(nodes) < len(members))[:, None], 7, 1

@@ -36,7 +36,7 @@ AGREED = 0.5
 """So are those of whose matches with it a smaller share is explained."""
 GROWTH = 1.5
 """The whole model, and the lens, are adjusted each time that it has grown by this factor."""
-MOST = 256
+MOST = 384
 """Of a larger model, only so many of the latest images are adjusted at once."""
 DEMANDS = ((40, 0.4), (12, 0.25))
 """The inliers of a pose, and their share. The second serves only when nothing meets the first."""

@@ -251,11 +251,15 @@ def _needs_rebuilding(model: Segment, score: Score) -> bool:
 
 def _is_broken(model: Segment) -> bool:
     """After a repair, matching all the other keyframes would not mend what little is left."""
-    score, footage = model.score, model.footage
-    if footage.described.keypoints and not footage.is_matched():
+    score = model.score
+    if _is_repair(model):
         is_poor = score.contradicted | (score.posed & (score.coverage < BORNE_OUT))
         return bool(is_poor.any() or score.posed.mean() < REPAIRED)
     return not score.is_sound()
+
+
+def _is_repair(model: Segment) -> bool:
+    return bool(model.footage.described.keypoints) and not model.footage.is_matched()
 
 
 def _lens_to_start_from(model: Segment) -> CameraModel:
@@ -267,11 +271,14 @@ def _lens_to_start_from(model: Segment) -> CameraModel:
 
 
 def _rebuilt(model: Segment) -> Segment:
-    """If only its lens is in doubt, a model is built again from nothing but its own tracks."""
+    """If only its lens is in doubt, a model is built again from nothing but its own tracks.
+
+    A repair that failed is not built on: it has guessed its way over the seams.
+    """
     cameras, footage, credible = _lens_to_start_from(model), model.footage, []
     if is_broken := _is_broken(model):
         footage = rebuilding.matched(footage)
-    if is_broken and family(model.cameras) == family(cameras):
+    if is_broken and family(model.cameras) == family(cameras) and not _is_repair(model):
         others = (adjusted_after(model, s) for s in model.others if len(s.members) >= MIN_ADOPTED)
         chain = (s for s in (model, *others) if s.travels and len(s.members) >= MIN_ADOPTED)
         credible = [segment for segment in chain if not segment.score.contradicted.any()]

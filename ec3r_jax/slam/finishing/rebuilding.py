@@ -27,7 +27,7 @@ from ec3r_jax.slam.finishing.footage import Footage
 from ec3r_jax.slam.finishing.segments import Segment, by_size, followed
 
 TIED = 0.7
-"""So much of the flow between two keyframes of a piece must be explained."""
+"""In a piece, so much must be explained of each keyframe's matches, and of its flow to the next."""
 MIN_PIECE, MARGIN = 4, 2
 """Keyframes: the fewest in a piece, and those at each end that are matched with the next."""
 
@@ -71,7 +71,8 @@ def pieces(segment: Segment) -> list[range]:
     score, runs = segment.score, list[range]()
     is_carried = carriers(segment) >= segment.footage.options.selection.min_support
     is_carried[[0, -1]] = True
-    for index in segment.members[is_carried & ~score.contradicted[segment.members]].tolist():
+    is_sound = (score.coverage > TIED) & ~score.contradicted
+    for index in segment.members[is_carried & is_sound[segment.members]].tolist():
         if runs and runs[-1].stop == index and score.followed.get((index - 1, index), 0) > TIED:
             runs[-1] = range(runs[-1].start, index + 1)
         else:
