@@ -1,5 +1,6 @@
 """The process of `ec3r`, and of `python -m ec3r_jax`."""
 
+import gc
 import sys
 
 from ec3r_jax.cli import main
@@ -10,7 +11,11 @@ from ec3r_jax.user_cache import keep_traced_programs
 def command() -> int:
     fit_address_limit()
     keep_traced_programs()
-    return main()
+    gc.set_threshold(20_000)  # Imports and traces make many objects, and little garbage.
+    try:
+        return main()
+    finally:
+        gc.freeze()  # Otherwise the interpreter searches them all again as it ends.
 
 
 if __name__ == "__main__":

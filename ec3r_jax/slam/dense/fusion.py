@@ -85,7 +85,8 @@ def _checked(views: list[View], lenses: list[Lens], keep: Keep) -> tuple[list[Vi
             inverse, confidence = map(np.asarray, found)
         return replace(views[i], depth=keep(reciprocal(inverse)), confidence=keep(confidence))
 
-    return in_threads(counting("checking depth", views, check), range(len(views))), plan
+    backwards = range(len(views))[::-1]  # The last maps are still in the cache.
+    return in_threads(counting("checking depth", views, check), backwards)[::-1], plan
 
 
 def plan_fusion(views: list[View], lenses: list[Lens], maps: Callable[[int], np.ndarray]) -> Plan:

@@ -84,8 +84,9 @@ def complete_depth(
         depth, confidence = (keep(values * stereo.usable(i)) for values in maps)
         return replace(views[i], depth=depth, confidence=confidence)
 
-    found = in_threads(counting("stereo, second pass", views, complete), range(len(views)))
-    return with_priors(found, keep, detail)
+    backwards = range(len(views))[::-1]  # The last images are still in the cache.
+    found = in_threads(counting("stereo, second pass", views, complete), backwards)
+    return with_priors(found[::-1], keep, detail)
 
 
 class Stereo:
