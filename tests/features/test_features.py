@@ -4,6 +4,7 @@ import pytest
 
 from ec3r_jax.evaluation.room import loop_path, render
 from ec3r_jax.features import invariant, patches
+from ec3r_jax.features.binary import mutual_nearest
 from ec3r_jax.features.classic import Classic
 from ec3r_jax.features.places import hashed_place
 
@@ -67,3 +68,12 @@ def test_more_invariant_keypoints_only_add_to_the_fewer(first):
     assert len(few.pixels) == 200 < len(many.pixels)
     for ours, theirs in zip(few, many, strict=True):
         np.testing.assert_array_equal(ours, theirs[:200])
+
+
+def test_binary_codes_match_their_mutual_nearest_once():
+    ours = np.random.default_rng(0).integers(0, 256, (150, 32), np.uint8)
+    theirs = ours[30:][::-1] ^ 3
+    ours[71] = ours[70]
+    pairs = dict(mutual_nearest(ours, theirs).T.tolist())
+    assert pairs == {row: 149 - row for row in range(30, 150) if row != 71}
+    assert mutual_nearest(ours[:0], theirs).shape == (2, 0)
