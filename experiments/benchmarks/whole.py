@@ -1,4 +1,4 @@
-"""A whole `ec3r run` beside COLMAP's two mappers, and its stages beside the machine's limits."""
+"""A whole `ec3r run` beside COLMAP's two mappers, and its stages beside their floors."""
 
 import os
 import tempfile
@@ -8,7 +8,8 @@ from unittest.mock import patch
 import numpy as np
 from PIL import Image
 
-from benchmarks.machine import AS_AVX2, has_avx512, limits
+from benchmarks.floors import floors
+from benchmarks.machine import AS_AVX2, has_avx512
 from benchmarks.timing import Cost, Options, ec3r_run, process, programs, table
 from ec3r_jax import Result, load, open_sequence
 
@@ -60,30 +61,28 @@ def report(options: Options) -> None:
 
 
 def stages(result: Result) -> None:
-    """Each beside the least time for one core to read what it must, or to do its products."""
-    frames, views, (rate, flops) = len(result.times), len(result.views), limits()
-    image, slots = np.prod(result.views[0].image.shape), len(result.views[0].pixels)
-    maps = [np.prod(view.depth.shape) for view in result.views if view.depth is not None]
+    frames, views, floor = len(result.times), len(result.views), floors(result)
+    maps = sum(view.depth is not None for view in result.views)
     submaps = len(result.graph.world_from_node) - len(result.clouds)
-    points = 16 * slots / rate
-    # The stage's scopes, its items, the floor of one in seconds, and the paper's ms for one.
+    # The stage's scopes, its items, the work of its floor, and the paper's ms for one.
     known = {
-        "load a frame": (["decoding"], frames, image / rate, 9.98),
-        "extract and match features": (["features"], frames, image / rate, 8.67),
-        "pose, with triangulation": (["tracking"], frames, 2 * points, 4.22),
-        "local loops": (["description", "local_loops"], views, 256 * slots**2 / flops, 12.68),
-        "reconstruction": (["encoding", "reconstruction"], submaps, 6 * points, 293.33),
-        "registration": (["registration"], submaps, 12 * points, 61.76),
-        "global loops and the graph": (["global_loops", "pose_graph"], submaps, 2 * points, ""),
-        "refinement and its check": (["refinement", "checking"], views, 16 * image / rate, ""),
-        "posing again": (["reposing"], frames, 2 * points, ""),
-        "stereo and fusion": (["dense_mapping"], len(maps), (7 + 8 * 11) * max(maps) / rate, ""),
+        "load a frame": (["decoding"], frames, "decode", 9.98),
+        "extract and match features": (["features"], frames, "flow", 8.67),
+        "pose, with triangulation": (["tracking"], frames, "pose", 4.22),
+        "local loops": (["description", "local_loops"], views, "match", 12.68),
+        "reconstruction": (["encoding", "reconstruction"], submaps, "adjust", 293.33),
+        "registration": (["registration"], submaps, "pose", 61.76),
+        "global loops and the graph": (["global_loops", "pose_graph"], submaps, "match graph", ""),
+        "refinement and its check": (["refinement", "checking"], views, "patches", ""),
+        "posing again": (["reposing"], frames, "pose", ""),
+        "stereo and fusion": (["dense_mapping"], maps, "stereo", ""),
     }
     rows, total = [], sum(result.seconds.values())
-    for stage, (names, count, floor, paper) in known.items():
+    for stage, (names, count, work, paper) in known.items():
         seconds = sum(result.seconds.get(name, 0.0) for name in names)
-        each = seconds / count
+        each, least = 1e3 * seconds / count, 1e3 * sum(floor[name] for name in work.split())
         rows.append(
-            (stage, count, seconds, f"{seconds / total:.0%}", 1e3 * each, paper, each / floor)
+            (stage, count, seconds, f"{seconds / total:.0%}", each, paper, least, each / least)
         )
-    table("Stage | Items | Seconds | Share | ms each | The paper's ms | Times its floor", rows)
+    header = "Stage | Items | Seconds | Share | ms each | The paper's ms"
+    table(header + " | Its floor, ms | Times its floor", rows)

@@ -72,7 +72,7 @@ def placed(mapper, poses):
 
 @pytest.mark.parametrize("number", range(3))
 def test_a_gap_before_a_facade_is_bridged_by_the_true_motion(number):
-    """The depths that the model has are of other things, and suit the other motion of a plane better."""
+    """The model's depths are of other things, and are better suited by a plane's second motion."""
     random, poses = np.random.default_rng(number), np.tile(np.eye(4), (3, 1, 1))
     poses[:, :3, 3] = [[-0.4, 0, -4], [0, 0, -4], [0.4, 0, -3.3]]
     hedge, facade = random.uniform([-1, -0.8, -0.4], [1, 0.8, 0.4], (2, 150, 3))
