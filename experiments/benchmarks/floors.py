@@ -36,8 +36,9 @@ def floors(result: Result) -> dict[str, float]:
     side, smooth = 2 * patches.RADIUS + 1, np.float32(a)
     x, y = np.float32(pixels.T[..., None] + np.indices((side, side)).reshape(2, 1, -1))
     shape = next(v.depth.shape for v in result.views if v.depth is not None)
-    left, right = (cv2.resize(grey, shape[::-1]) for grey in (a, b))
-    matcher, window = cv2.StereoSGBM.create(0, PLANES, 5), {"winSize": classic.WINDOW}
+    left, right = (cv2.resize(grey, (shape[1] // 2, shape[0] // 2)) for grey in (a, b))
+    matcher = cv2.StereoSGBM.create(0, PLANES, 5)
+    search = {"winSize": classic.WINDOW, "maxLevel": 0, "flags": cv2.OPTFLOW_LK_GET_MIN_EIGENVALS}
 
     def pose() -> Any:
         start = np.full((2, 3, 1), 0.01)
@@ -45,7 +46,7 @@ def floors(result: Result) -> dict[str, float]:
 
     calls: dict[str, tuple[int, Callable[[], Any]]] = {
         "decode": (1, lambda: cv2.imdecode(jpeg, cv2.IMREAD_COLOR)),
-        "flow": (2, lambda: cv2.calcOpticalFlowPyrLK(a, near, pixels, None, maxLevel=1, **window)),
+        "flow": (2, lambda: cv2.calcOpticalFlowPyrLK(a, near, pixels, None, **search)),
         "pose": (1, pose),
         "match": (1, lambda: (descriptors @ descriptors.T.copy()).argmax(1)),
         "graph": (STEPS, lambda: np.linalg.cholesky(square)),
