@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from ec3r_jax.sfm.cameras import OVERCONFIDENCE
 from ec3r_jax.sfm.reconstruction import Reconstruction, distances
 from ec3r_jax.sfm.structure import LIMIT
-from ec3r_jax.sfm.tracks import Use
+from ec3r_jax.sfm.tracks import Source, Use
 from ec3r_jax.sfm.triangulation import mean_depths
 from ec3r_jax.solvers.factors import Factor, Values
 
@@ -106,6 +106,21 @@ def carriers(model: Reconstruction) -> Int[np.ndarray, " n"]:
     parallax = np.minimum(*(np.linalg.norm(way, axis=1) for way in ways)) * points.inverse_range
     shows = (parallax * model.cameras.fx[tracks.image] > PARALLAX) & (distances(model) < LIMIT)
     return np.bincount(tracks.image[shows], minlength=len(centres))
+
+
+def looped_across(model: Reconstruction, images: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+    """For each of these rising images, the points of loops that carry the scale across it alone.
+
+    Such a point fits everywhere, and is seen twice on each side.
+    """
+    if not (is_loop := model.tracks.source == Source.LOOP).any():
+        return np.zeros(len(images), int)
+    loops = model.observed(is_loop)
+    point, part = loops.tracks.point, np.searchsorted(images, loops.tracks.image)
+    seen = np.zeros((len(loops.landmarks), len(images) + 1), int)
+    np.add.at(seen, (point, part), ~np.isin(loops.tracks.image, images))
+    fits = np.bincount(point, distances(loops) >= LIMIT) == 0
+    return np.sum((np.minimum(seen[:, :-1], seen[:, 1:]) >= 2)[fits], 0)
 
 
 def turns(model: Reconstruction) -> list[Turn]:

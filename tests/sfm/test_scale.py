@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from view_graphs import lens
+from view_graphs import arc, graph_of, lens, model_of
 
 from ec3r_jax.sfm import scale
 from ec3r_jax.sfm.reconstruction import Reconstruction
 from ec3r_jax.sfm.tracks import Tracks
-from ec3r_jax.sfm.triangulation import with_sigma
+from ec3r_jax.sfm.triangulation import triangulate, with_sigma
 
 
 def walk(later, arm=0.0):
@@ -73,3 +73,17 @@ def test_a_shot_that_is_cut_in_elsewhere_keeps_to_its_own_side_of_a_turn(shift):
     assert turn == ((2, 6, 9, 11) if shift > 0 else (0, 2, 5, 9))
     np.testing.assert_array_equal(turn.far_side(model), np.roll(np.arange(12) > 7, shift))
     assert np.exp(-scale.vote(model, turn).log_scale) == pytest.approx(0.6, rel=0.004)
+
+
+def test_a_loop_carries_the_scale_across_one_image_if_both_sides_agree():
+    poses = arc(9)
+    graph, slots = graph_of(poses, lens(9)), np.arange(100).repeat(2).reshape(-1, 2)
+    flow = model_of(graph, poses, lens(9))
+    loop = graph.loop(range(9), (0, 8), slots)
+    ends = loop.take(np.isin(loop.image, [0, 1, 7, 8])).compacted()
+    model = triangulate(lens(9), poses, ends, np.full(9, 4.0))
+    assert scale.looped_across(model, np.array([4])) > 50
+    assert not scale.looped_across(model, np.array([3, 5])).any()
+    assert not scale.looped_across(flow, np.array([4])).any()
+    poses[8, :3, 3] += 2 * (poses[8, :3, 3] - poses[7, :3, 3])
+    assert not scale.looped_across(replace(model, world_from_camera=poses), np.array([4])).any()

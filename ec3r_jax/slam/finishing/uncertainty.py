@@ -10,7 +10,7 @@ from scipy import sparse
 from ec3r_jax.sfm.cameras import OVERCONFIDENCE, CameraModel, Freedom
 from ec3r_jax.sfm.covariance import WIDTH, Linearised, Posterior, by_centres, motion_prior
 from ec3r_jax.sfm.lines import of_lines
-from ec3r_jax.sfm.scale import OPEN
+from ec3r_jax.sfm.scale import OPEN, looped_across
 from ec3r_jax.sfm.triangulation import mean_depths
 from ec3r_jax.slam.finishing.lens_models import UNMEASURED
 from ec3r_jax.slam.finishing.segments import Segment
@@ -123,8 +123,9 @@ def _beyond_weak_links(segment: Segment) -> list[Float[np.ndarray, "n 3"]]:
     for factor in segment.factors:
         if factor.sets != "nothing" or of_lines([factor]):
             is_weak[factor.keyframes] = False
-    rows = np.arange(len(centres))[:, None]
+    rows, least = np.arange(len(centres))[:, None], segment.footage.options.selection.min_support
     firsts = np.flatnonzero(is_weak & ~np.r_[True, is_weak[:-1]])
+    firsts = firsts[looped_across(segment, firsts) < least] if len(firsts) else firsts
     return [OPEN * (centres - centres[row]) * (rows > row) for row in firsts]
 
 
