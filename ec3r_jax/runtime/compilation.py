@@ -153,7 +153,8 @@ def jit_rare(function: Callable[P, R]) -> Callable[P, R]:
 
 def stored(x: jax.Array) -> jax.Array:
     """`x`, computed once. On a CPU, only a branch stops XLA from redoing it in each consumer."""
-    return jax.lax.cond(jnp.isnan(x.ravel()[0]), jnp.zeros_like, lambda same: same, x)
+    spoilt = functools.partial(jnp.full_like, fill_value=jnp.nan)
+    return jax.lax.cond(jnp.isnan(x.ravel()[0]), spoilt, lambda same: same, x)
 
 
 def _device() -> jax.Device:

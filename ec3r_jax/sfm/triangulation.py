@@ -62,6 +62,20 @@ def with_sigma(model: Model, sigma: Float[np.ndarray, " p"]) -> Model:
     return replace(model, landmarks=replace(model.landmarks, sigma=sigma))
 
 
+def in_front(model: Model) -> Model:
+    """With its points this side of infinity, if an adjustment has taken most of them past it.
+
+    The opposite of every way and of every inverse range gives the same pixels.
+    """
+    points, poses = model.landmarks, model.world_from_camera.copy()
+    if model.factors or np.median(points.inverse_range) >= 0:
+        return model
+    twice = 2 * poses[0, :3, 3]
+    poses[:, :3, 3] = twice - poses[:, :3, 3]
+    points = replace(points, origin=twice - points.origin, inverse_range=-points.inverse_range)
+    return replace(model, world_from_camera=poses, landmarks=points)
+
+
 def widened(model: Reconstruction, usual_depth: Float[np.ndarray, " n"]) -> Reconstruction:
     """With sigmas that suit a prior: about as large as the inverse ranges."""
     found = model.landmarks

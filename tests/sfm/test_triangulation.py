@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from view_graphs import arc, graph_of, lens, model_of
 
 from ec3r_jax.sfm.reconstruction import distances
-from ec3r_jax.sfm.triangulation import KNOWN, depths, mean_depths, ranges, triangulate
+from ec3r_jax.sfm.triangulation import KNOWN, depths, in_front, mean_depths, ranges, triangulate
 
 
 @pytest.mark.parametrize("kind", ["pinhole", "equidistant", "equirectangular"])
@@ -40,3 +42,17 @@ def test_batches_change_no_number(monkeypatch, shuffled):
     assert shuffled is None or len(list(seen.batches())) > 3
     for batched, expected in zip(numbers(), whole, strict=True):
         np.testing.assert_array_equal(batched, expected)
+
+
+def test_a_model_that_has_passed_through_infinity_is_turned_back():
+    poses = arc(4)
+    model = model_of(graph_of(poses, lens(4)), poses, lens(4))
+    points, mirrored = model.landmarks, poses.copy()
+    mirrored[:, :3, 3] = 2 * poses[0, :3, 3] - poses[:, :3, 3]
+    behind = replace(
+        points, origin=mirrored[points.anchor, :3, 3], inverse_range=-points.inverse_range
+    )
+    found = in_front(replace(model, world_from_camera=mirrored, landmarks=behind))
+    np.testing.assert_allclose(found.world_from_camera, poses, atol=1e-9)
+    np.testing.assert_allclose(found.points, model.points, atol=1e-5)
+    assert in_front(model) is model

@@ -11,7 +11,7 @@ from ec3r_jax.sfm.adjustment import AdjustmentInfo, bundle_adjust
 from ec3r_jax.sfm.placement import place
 from ec3r_jax.sfm.tiling import TILE_CAMERAS
 from ec3r_jax.sfm.tracks import Use
-from ec3r_jax.sfm.triangulation import KNOWN, mean_depths, with_sigma
+from ec3r_jax.sfm.triangulation import KNOWN, in_front, mean_depths, with_sigma
 from ec3r_jax.slam.finishing.lens_priors import recentred
 from ec3r_jax.slam.finishing.segments import AT_INFINITY, Fit, Segment
 from ec3r_jax.slam.finishing.windows import in_windows
@@ -76,4 +76,4 @@ def _adjusted(window: Segment) -> Segment | None:
         window.footage.options.settings.solver,
     )
     found, info = bundle_adjust(start, kernel=KERNEL, termination=COARSE, solver=solver)
-    return place(fitted(found, info, info.errors[tracks.use == Use.FITTED]))
+    return place(fitted(in_front(found), info, info.errors[tracks.use == Use.FITTED]))
