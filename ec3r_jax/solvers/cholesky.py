@@ -31,15 +31,13 @@ def damped_solve(
     if free is not None:
         scale, added = jnp.where(free, scale, 0), jnp.where(free, added, 1)
     by_row = scale.reshape(-1, *(1,) * (right.ndim - 1))
+    right = by_row * right
     if count < LARGE or jax.default_backend() != "cpu":
-        factor, right = (
-            _factor(hessian * scale[:, None] * scale[None] + jnp.diag(added)),
-            by_row * right,
-        )
+        factor = _factor(hessian * scale[:, None] * scale[None] + jnp.diag(added))
         return by_row * jax.scipy.linalg.cho_solve((factor, True), right)
     more = 0, -count % BLOCK
     padded = jnp.pad(hessian, more), jnp.pad(scale, more), jnp.pad(added, more, constant_values=1)
-    right = jnp.pad(by_row * right, [more, *[(0, 0)] * (right.ndim - 1)])
+    right = jnp.pad(right, [more, *[(0, 0)] * (right.ndim - 1)])
     return by_row * jax.scipy.linalg.cho_solve((_skyline_factor(*padded).T, False), right)[:count]
 
 

@@ -241,13 +241,12 @@ def point_system(
     x: Local, residual: Float[Array, "c 2 p"], by_point: Float[Array, "c 3 2 p"]
 ) -> tuple[Float[Array, "3 3 p"], Float[Array, "3 p"]]:
     """Each point's Hessian and gradient with the cameras held."""
-    hessian, gradient = (
-        (
-            by_point[:, :, None, 0] * of[:, None, :, 0]
-            + by_point[:, :, None, 1] * of[:, None, :, 1]
-        ).sum(0)
-        for of in (by_point, residual[:, None])
-    )
+
+    def products(columns: Float[Array, "c k 2 p"]) -> Float[Array, "3 k p"]:
+        u, v = (by_point[:, :, None, axis] * columns[:, None, :, axis] for axis in (0, 1))
+        return (u + v).sum(0)
+
+    hessian, gradient = products(by_point), products(residual[:, None])
     pull = x.tile.prior_precision * (x.points.inverse_range - x.tile.prior_mean)
     return hessian.at[2, 2].add(x.tile.prior_precision), gradient[:, 0].at[2].add(pull)
 

@@ -61,6 +61,7 @@ class Reduced(NamedTuple):
     """The Gauss-Newton system of the factors' variables and the cameras."""
 
     hessian: Float[Array, "m m"]
+    """It keeps the rows that are not `free`, which `damped_solve` leaves out."""
     gradient: Float[Array, " m"]
     free: Bool[Array, " m"]
     points: Room

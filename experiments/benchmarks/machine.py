@@ -1,4 +1,4 @@
-"""What this processor offers, and the limits that the stages are set against."""
+"""What this processor offers, and how fast one core copies and multiplies."""
 
 import functools
 import platform

@@ -114,8 +114,8 @@ def _bent(mapper: Mapper, found: Structure, loops: list[Edge]) -> Mapper:
     sigmas = np.array([[0.1 * placed[i].usual_depth] * 3 + [0.02] * 3 + [0.3] for i, *_ in edges])
     counts = np.array([[count + 10] * 6 + [count + 0.1] for *_, count in edges])
     if mapper.graph.is_in_order:  # An image may share many depths with each side, and none across.
-        carried = dict(zip(members, carriers(found.model) + 0.1, strict=True))
-        steps = [min(carried[i], carried[j]) for i, j, *_ in edges[len(loops) :]]
+        carried = carriers(found.model) + 0.1
+        steps = [min(carried[row[i]], carried[row[j]]) for i, j, *_ in edges[len(loops) :]]
         counts[len(loops) :, 6] = np.minimum(counts[len(loops) :, 6], steps)
     nodes, room = capacity(len(members), 32), capacity(len(edges), 256)
     ends = zero_padded(np.array([(row[i], row[j]) for i, j, *_ in edges], np.int32), room)
